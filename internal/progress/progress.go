@@ -1,0 +1,54 @@
+// Package progress carries progress lines from the stages to whoever prints
+// them, and makes them safe for a console on the way.
+package progress
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+// Log receives one line at a time, from any goroutine. A nil Log discards.
+// Exported packages spell the type out as func(verbose bool, line string).
+type Log func(verbose bool, line string)
+
+// Infof reports what a stage found, what it waits for, or a warning.
+func (l Log) Infof(format string, args ...any) {
+	if l != nil {
+		l(false, Plain(fmt.Sprintf(format, args...)))
+	}
+}
+
+// Debugf reports detail that only --verbose shows.
+func (l Log) Debugf(format string, args ...any) {
+	if l != nil {
+		l(true, Plain(fmt.Sprintf(format, args...)))
+	}
+}
+
+// Plain escapes control characters and invalid UTF-8, so that text from the
+// network can neither forge a log line nor drive a terminal.
+func Plain(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		if strconv.IsPrint(r) && (r != utf8.RuneError || n > 1) {
+			b.WriteString(s[:n])
+		} else {
+			quoted := strconv.QuoteToASCII(s[:n])
+			b.WriteString(quoted[1 : len(quoted)-1])
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+// Duration formats d as progress lines show it: "35 ms", "2.4 s".
+func Duration(d time.Duration) string {
+	if d < time.Second {
+		return fmt.Sprintf("%d ms", d.Milliseconds())
+	}
+	return fmt.Sprintf("%.1f s", d.Seconds())
+}
