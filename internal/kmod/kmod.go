@@ -1,0 +1,174 @@
+// Package kmod loads kernel modules: in an image from iscsiboot-mkinitramfs by
+// the index that the builder left there, and elsewhere through modprobe.
+package kmod
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Load loads modules, given by name or alias, with their dependencies. One that
+// is built in or already loaded counts as loaded. It tries every name, and may
+// be called from several goroutines.
+func Load(ctx context.Context, names ...string) error {
+	names = slices.DeleteFunc(slices.Clone(names), loaded)
+	if len(names) == 0 {
+		return nil
+	}
+	load := modprobe
+	if l, err := newLoader(); err == nil {
+		load = l.loadAny
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	var errs []error
+	for _, name := range names {
+		errs = append(errs, load(ctx, name))
+	}
+	return errors.Join(errs...)
+}
+
+func loaded(name string) bool {
+	state, err := os.ReadFile("/sys/module/" + Canonical(name) + "/initstate")
+	return err == nil && string(state) == "live\n"
+}
+
+func release() string {
+	var u unix.Utsname
+	_ = unix.Uname(&u) // fails only for a bad pointer
+	return unix.ByteSliceToString(u.Release[:])
+}
+
+func modprobe(ctx context.Context, name string) error {
+	// A built-in module with parameters or a version has a directory but no state.
+	if dir := "/sys/module/" + Canonical(name); unix.Access(dir, unix.F_OK) == nil && unix.Access(dir+"/holders", unix.F_OK) != nil {
+		return nil
+	}
+	for _, candidate := range []string{"modprobe", "/sbin/modprobe", "/usr/sbin/modprobe"} {
+		program, err := exec.LookPath(candidate)
+		if err != nil {
+			continue
+		}
+		out, err := exec.CommandContext(ctx, program, "--", name).CombinedOutput()
+		if err != nil {
+			return fmt.Errorf("cannot load kernel module %s (%w: %s); install the modules of Linux %s, or add it to the initramfs",
+				name, err, strings.Join(strings.Fields(string(out)), " "), release())
+		}
+		return nil
+	}
+	return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or load the module beforehand", name)
+}
+
+// loader loads the modules of an image.
+type loader struct {
+	index   *Index
+	options options
+	insert  func(name, parameters string) error
+	loaded  func(name string) bool
+}
+
+func newLoader() (*loader, error) {
+	text, err := os.ReadFile(IndexFile)
+	if err != nil {
+		return nil, err
+	}
+	index, err := ParseIndex(text)
+	if err != nil {
+		return nil, err
+	}
+	cmdline, _ := os.ReadFile("/proc/cmdline") // without it, modules get their defaults
+	return &loader{index: index, options: parseOptions(string(cmdline)), insert: insert, loaded: loaded}, nil
+}
+
+// loadAny succeeds when one module that answers to name is loaded. It tries
+// them all: crc32c, for one, is a generic module and a faster one that refuses
+// to load on some processors.
+func (l *loader) loadAny(ctx context.Context, name string) error {
+	return l.loadAlias(ctx, name, nil)
+}
+
+func (l *loader) loadAlias(ctx context.Context, name string, parents []string) error {
+	modules := l.index.Resolve(name)
+	if len(modules) == 0 {
+		return fmt.Errorf("kernel module %s is not in this image; add it to --modules of iscsiboot-mkinitramfs", name)
+	}
+	if slices.ContainsFunc(modules, l.present) {
+		return nil
+	}
+	var errs []error
+	for _, module := range modules {
+		if err := l.load(ctx, module, parents); err != nil {
+			errs = append(errs, err)
+		}
+	}
+	if len(errs) < len(modules) {
+		return nil
+	}
+	return errs[0]
+}
+
+func (l *loader) present(name string) bool { return l.index.Modules[name].Builtin || l.loaded(name) }
+
+// load loads one module. Parents are the modules waiting for it, which soft
+// dependencies may name again.
+func (l *loader) load(ctx context.Context, name string, parents []string) error {
+	if slices.Contains(parents, name) || l.present(name) {
+		return nil
+	}
+	m := l.index.Modules[name]
+	parents = append(parents, name)
+	for _, soft := range m.Before {
+		_ = l.loadAlias(ctx, soft, parents)
+	}
+	for _, needed := range m.Needs {
+		if err := l.load(ctx, needed, parents); err != nil {
+			return err
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return fmt.Errorf("load kernel module %s: %w", name, err)
+	}
+	if err := l.insert(name, l.options.parameters[name]); err != nil {
+		if running := release(); running != l.index.Kernel {
+			return fmt.Errorf("cannot load kernel module %s (%w): this image is for Linux %s, but %s is running; build it with --kernel-version %[4]s",
+				name, err, l.index.Kernel, running)
+		}
+		return fmt.Errorf("cannot load kernel module %s: %w; the kernel log may say why", name, err)
+	}
+	for _, soft := range m.After {
+		_ = l.loadAlias(ctx, soft, parents)
+	}
+	return nil
+}
+
+func insert(name, parameters string) error {
+	f, err := os.Open(filepath.Join(Dir, name+".ko"))
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	// The kernel notices a second load only after it has read and verified the
+	// whole file, so callers take turns. Without the lock it is merely slower.
+	_ = unix.Flock(int(f.Fd()), unix.LOCK_EX)
+	if loaded(name) {
+		return nil
+	}
+	for {
+		switch err := unix.FinitModule(int(f.Fd()), parameters, 0); {
+		case errors.Is(err, unix.EINTR):
+		case errors.Is(err, unix.EEXIST):
+			return nil
+		default:
+			return err
+		}
+	}
+}
