@@ -1,0 +1,100 @@
+// Package ua is an SLPv2 User Agent (RFC 2608) made for booting: it asks
+// configured agents, Directory Agents and the multicast group without waiting
+// for one before the next, and stops soon after it has an answer.
+package ua
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+)
+
+// Config says whom to ask.
+type Config struct {
+	Interfaces  []string // where to multicast
+	Agents      []string // host or host:port
+	Scopes      []string // empty: DEFAULT
+	NoMulticast bool
+	Resolver    *net.Resolver // nil is the default
+	Timing      Timing        // zero: DefaultTiming
+	Log         progress.Log
+}
+
+// Timing paces a search. RFC 2608 section 13 suggests seconds, which a boot
+// cannot spare.
+type Timing struct {
+	Round           time.Duration // the whole search
+	Retry, MaxRetry time.Duration // between requests while nothing is found
+	Widen           time.Duration // of fruitless asking before others are asked
+	Gather          time.Duration // between requests after the first answer; grows up to Retry
+}
+
+// DefaultTiming returns the timing of a boot.
+func DefaultTiming() Timing {
+	return Timing{
+		Round:    2500 * time.Millisecond,
+		Retry:    100 * time.Millisecond,
+		MaxRetry: 500 * time.Millisecond,
+		Widen:    400 * time.Millisecond,
+		Gather:   10 * time.Millisecond,
+	}
+}
+
+// How often a request is repeated, with no news, before a search settles for
+// what it has.
+const (
+	gatherSweeps   = 2 // for agents not yet heard
+	patienceSweeps = 6 // when an agent owes a reply, or only a fallback has matched
+)
+
+// Limits on what the network can make a search hold.
+const (
+	maxAgents   = 32
+	maxURLs     = 4096 // of one reply
+	maxDatagram = 1 << 16
+	maxTCPReply = 1 << 20
+)
+
+// Request is several questions about one service type, asked together.
+type Request struct {
+	Type    string
+	Filters []Filter
+	// Check says why a URL is of no use. Such a URL does not end the search.
+	Check func(url string) error
+}
+
+// Filter is one question.
+type Filter struct {
+	Predicate string
+	// Fallback marks a question whose answers must not be taken merely because
+	// the answer to another was lost.
+	Fallback bool
+}
+
+// Answer is one URL from one agent.
+type Answer struct {
+	Filter int // index in [Request.Filters]
+	URL    string
+	Agent  netip.Addr
+}
+
+// Search runs one round and returns at least one answer, in no fixed order, or
+// a [*Failure].
+func Search(ctx context.Context, cfg Config, req Request) ([]Answer, error) {
+	s := newSearch(cfg, req)
+	round, cancel := context.WithTimeout(ctx, s.cfg.Timing.Round)
+	s.run(round)
+	cancel()
+	s.workers.Wait()
+
+	found, firm := s.found()
+	// A fallback needs the silence of everybody else, which an interrupted
+	// search has not established.
+	if firm || found && ctx.Err() == nil && !s.fallbackInDoubt() {
+		return s.answers(), nil
+	}
+	return nil, s.failure(ctx.Err())
+}
