@@ -1,0 +1,78 @@
+package lab
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Dnsmasq starts a DHCP and DNS server on all the host's interfaces, with
+// config as further lines of its configuration file, and waits until it serves.
+// Unless a line sets dhcp-range, it leases .100 to .199 of each of the host's
+// IPv4 networks. As ever, dnsmasq names itself as router and DNS server.
+//
+//	host.Dnsmasq("dhcp-option=17,iscsi:192.0.2.1:::1:"+target, "host-record=san.example.com,192.0.2.1")
+func (h *Host) Dnsmasq(config ...string) *Process {
+	h.t.Helper()
+	Need(h.t, "dnsmasq", "dnsmasq-base")
+	lines := []string{
+		"no-resolv", "no-hosts", "no-ping", "log-dhcp", "log-queries", "log-facility=-",
+		"dhcp-leasefile=/run/dnsmasq.leases",
+	}
+	if !slices.ContainsFunc(config, func(line string) bool { return strings.Contains(line, "dhcp-range=") }) {
+		lines = append(lines, h.dhcpRanges()...)
+	}
+	file := h.lab.File(h.name+"-dnsmasq.conf", strings.Join(append(lines, config...), "\n")+"\n")
+	p := h.Start("dnsmasq", "--no-daemon", "--conf-file="+file)
+	p.WaitLog("started, version") // logged after the sockets are bound
+	return p
+}
+
+func (h *Host) dhcpRanges() []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var lines []string
+	for _, nic := range h.nics {
+		for _, prefix := range nic.Addrs {
+			if prefix.Addr().Is4() {
+				a := prefix.Addr().As4()
+				lines = append(lines, fmt.Sprintf("dhcp-range=%[1]s.100,%[1]s.199,1h", fmt.Sprintf("%d.%d.%d", a[0], a[1], a[2])))
+			}
+		}
+	}
+	return lines
+}
+
+// SLPD starts iscsiboot-slpd with registrations as the content of its file,
+// and waits until it serves.
+func (h *Host) SLPD(registrations string, flags ...string) *Process {
+	h.t.Helper()
+	file := h.lab.File(h.name+"-slp.reg", registrations)
+	p := h.Start(slices.Concat([]string{Binary(h.t, "iscsiboot-slpd")}, flags, []string{file})...)
+	const port, group = ":01AB ", "FDFFFFEF" // 427 and 239.255.255.253, as /proc/net prints them
+	has := func(text string, tables ...string) bool {
+		return slices.ContainsFunc(tables, func(table string) bool {
+			content, _ := os.ReadFile(p.procPath("net/" + table))
+			return strings.Contains(string(content), text)
+		})
+	}
+	for start := time.Now(); !has(port, "udp", "udp6") || !has(port, "tcp", "tcp6") || !has(group, "igmp"); time.Sleep(5 * time.Millisecond) {
+		if _, ended, _ := p.log.snapshot(); ended || time.Since(start) > patience {
+			h.t.Fatalf("lab: iscsiboot-slpd does not listen; %s", p.log.tail())
+		}
+	}
+	return p
+}
+
+// Registration returns the RFC 4018 registration of target at portal, such as
+// "192.0.2.1:3260", for SLPD. The initiators in bootList may boot from it.
+func Registration(portal, target string, bootList ...string) string {
+	text := fmt.Sprintf("service:iscsi:target://%s/%s,en,65535\niscsi-name=%[2]s\n", portal, target) +
+		"portal-group=1\ntransports=tcp\nauth-addr=any\nauth-cred=any\n"
+	if len(bootList) == 0 {
+		return text + "auth-name=any\n\n"
+	}
+	return text + fmt.Sprintf("auth-name=%s\nboot-list=%[1]s\n\n", strings.Join(bootList, ","))
+}

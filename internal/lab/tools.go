@@ -1,0 +1,57 @@
+package lab
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+)
+
+// Need ends the test, naming the Debian package, unless tool is installed.
+func Need(t T, tool, debianPackage string) {
+	t.Helper()
+	check(t, lookTool(tool, debianPackage))
+}
+
+func lookTool(tool, debianPackage string) error {
+	if _, err := exec.LookPath(tool); err != nil {
+		return fmt.Errorf("%s is missing: install the Debian package %s, as `make test` does", tool, debianPackage)
+	}
+	return nil
+}
+
+// Binary builds ./cmd/name, static and stripped, and returns its path. Each
+// command is built once per process.
+func Binary(t T, name string) string {
+	t.Helper()
+	mustBeIsolated(t)
+	path, err := once("binary "+name, func() (string, error) {
+		dir, err := os.Getwd()
+		if err != nil {
+			return "", err
+		}
+		path := filepath.Join(os.Getenv(binEnv), name)
+		_, err = outside(dir, "CGO_ENABLED=0", "go", "build", "-buildvcs=false", "-trimpath", "-ldflags=-s -w", "-o", path,
+			"github.com/iscsiboot/iscsiboot/cmd/"+name)
+		return path, err
+	})
+	check(t, err)
+	return path
+}
+
+var (
+	onceMu  sync.Mutex
+	results = map[string]func() (string, error){}
+)
+
+// once returns what the first f given for key returned.
+func once(key string, f func() (string, error)) (string, error) {
+	onceMu.Lock()
+	if results[key] == nil {
+		results[key] = sync.OnceValues(f)
+	}
+	result := results[key]
+	onceMu.Unlock()
+	return result()
+}
