@@ -1,0 +1,129 @@
+// Package dhcp gets a DHCPv4 lease (RFC 2131) with the options that an iSCSI
+// boot needs (RFC 4173). It configures nothing. It needs CAP_NET_RAW, and an
+// interface that is up.
+package dhcp
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
+)
+
+// RFC 2131 section 4.1 waits 4 to 64 s, which would make one lost packet the
+// slowest part of a boot.
+const (
+	firstRetransmit = 250 * time.Millisecond
+	firstRestart    = 100 * time.Millisecond
+	maxDelay        = 4 * time.Second
+
+	requestTries = 5 // before the offer is given up
+	confirmTries = 3 // before the old lease is
+)
+
+// Client speaks DHCP on one Ethernet interface. Each method keeps trying until
+// it has an answer, the socket fails or the context ends.
+type Client struct {
+	// Index and MAC identify the interface. MAC is also the client identifier.
+	Index int
+	MAC   net.HardwareAddr
+	// Grace is how long an answer without an iSCSI root path waits for a
+	// better one. With zero, the first answer is taken.
+	Grace time.Duration
+	// Log, if set, receives warnings, and a verbose line for each packet.
+	Log func(verbose bool, line string)
+	// Waiting, if set, is told what is awaited whenever that changes, such as
+	// "no answer to 4 DHCPDISCOVERs".
+	Waiting func(what string)
+}
+
+// Discover gets a lease from the server with the best offer. If the host holds
+// a lease already, pass it: its address is asked for, and its server is
+// preferred among equals. Otherwise held is nil.
+func (c Client) Discover(ctx context.Context, held *Lease) (*Lease, error) {
+	x, err := c.open(held)
+	if err != nil {
+		return nil, err
+	}
+	defer x.socket.close()
+	return x.discover(ctx)
+}
+
+// Confirm asks the server of an earlier lease to grant it again (INIT-REBOOT,
+// RFC 2131 section 3.2). Only held.Addr and held.Server are needed. If that
+// server refuses or stays silent, Confirm goes on as Discover does, and may
+// return another address.
+func (c Client) Confirm(ctx context.Context, held *Lease) (*Lease, error) {
+	x, err := c.open(held)
+	if err != nil {
+		return nil, err
+	}
+	defer x.socket.close()
+	asked := time.Now()
+	ack, err := x.request(ctx, x.message(dhcpv4.MessageTypeRequest, newTransactionID()), held.Server, confirmTries)
+	switch {
+	case errors.Is(err, errNoLease):
+		return x.discover(ctx)
+	case err != nil:
+		return nil, err
+	}
+	return x.lease(ack, ack.addr(), asked), nil
+}
+
+// Inform fetches the options for a host that has the IPv4 address addr by
+// other means (RFC 2131 section 3.4).
+func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
+	if !addr.Addr().Is4() {
+		return nil, errors.New("DHCPINFORM needs an IPv4 address")
+	}
+	x, err := c.open(nil)
+	if err != nil {
+		return nil, err
+	}
+	defer x.socket.close()
+	m := x.message(dhcpv4.MessageTypeInform, newTransactionID())
+	m.ClientIPAddr = addr.Addr().AsSlice()
+	ack, err := x.choose(ctx, m, func(r *reply) bool { return r.MessageType() == dhcpv4.MessageTypeAck })
+	if err != nil {
+		return nil, err
+	}
+	l := x.lease(ack, addr.Addr(), x.began)
+	l.Addr, l.Renew, l.Rebind, l.Duration = addr, 0, 0, 0
+	return l, nil
+}
+
+// discover runs DHCPDISCOVER and DHCPREQUEST until a server grants its offer.
+func (x *exchange) discover(ctx context.Context) (*Lease, error) {
+	restart := backoff.Backoff{First: firstRestart, Max: maxDelay}
+	for {
+		discover := x.message(dhcpv4.MessageTypeDiscover, newTransactionID())
+		offer, err := x.choose(ctx, discover, func(r *reply) bool {
+			return r.MessageType() == dhcpv4.MessageTypeOffer && isHost(r.addr())
+		})
+		if err != nil {
+			return nil, err
+		}
+		request := x.message(dhcpv4.MessageTypeRequest, discover.TransactionID)
+		request.NumSeconds = discover.NumSeconds // RFC 2131 section 3.1, step 3
+		request.UpdateOption(dhcpv4.OptRequestedIPAddress(offer.YourIPAddr))
+		request.UpdateOption(dhcpv4.OptServerIdentifier(offer.server().AsSlice()))
+		asked := time.Now()
+		ack, err := x.request(ctx, request, offer.server(), requestTries)
+		if err == nil {
+			ack.inherit(offer)
+			return x.lease(ack, ack.addr(), asked), nil
+		}
+		if !errors.Is(err, errNoLease) {
+			return nil, err
+		}
+		x.failed = offer.server()
+		if err := restart.Wait(ctx, nil); err != nil {
+			return nil, err
+		}
+	}
+}

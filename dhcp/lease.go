@@ -1,0 +1,293 @@
+package dhcp
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+)
+
+// optionInitiatorName is site-specific; iPXE and IBM's firmware agree on it.
+const optionInitiatorName = dhcpv4.GenericOptionCode(203)
+
+// minMTU is the least that carries every DHCP message (RFC 2131 section 2).
+const minMTU = 576
+
+// Lease is what a server told the client. An option that was absent or
+// malformed leaves its field zero.
+type Lease struct {
+	// Addr is the host's address with its subnet's length. After Inform it
+	// is the address that the caller gave.
+	Addr netip.Prefix
+	// Server is the server identifier (option 54).
+	Server netip.Addr
+
+	// RootPath is option 17 as it arrived. It may hold CHAP secrets.
+	RootPath string `json:"-"`
+	// InitiatorName is option 203, not checked to be an iSCSI name.
+	InitiatorName string
+	// SLPAgents are the Directory Agents of option 78, best first. If
+	// SLPAgentsMandatory, no others may be sought (RFC 2610 section 3).
+	SLPAgents          []netip.Addr
+	SLPAgentsMandatory bool
+	// SLPScopes is option 79, with SLP's escapes left in. If
+	// SLPScopesMandatory, it overrides local settings (RFC 2610 section 4).
+	SLPScopes          []string
+	SLPScopesMandatory bool
+	// ISNSServers are those of option 83, primary first (RFC 4174).
+	ISNSServers []netip.Addr
+
+	// Routes come from option 121 or, without it, from the first router of
+	// option 3 (RFC 3442).
+	Routes []Route
+	// DNS lists the name servers of option 6.
+	DNS []netip.Addr
+	// Domains (option 15) and HostName (option 12) hold only letters,
+	// digits, dots, hyphens and underscores.
+	Domains  []string
+	HostName string
+	// MTU is option 26.
+	MTU int
+
+	// Acquired is when the lease was asked for. Renew (T1), Rebind (T2) and
+	// Duration count from then; they are zero for a lease without end and
+	// after Inform.
+	Acquired                time.Time
+	Renew, Rebind, Duration time.Duration
+}
+
+// Route leads to Dest through Router, or directly if Router is the zero Addr.
+type Route struct {
+	Dest   netip.Prefix
+	Router netip.Addr
+}
+
+// String names the address, default router and server. It leaves out the root
+// path, so that printing a Lease gives away no secret.
+func (l Lease) String() string {
+	router := ""
+	if i := slices.IndexFunc(l.Routes, func(r Route) bool { return r.Dest.Bits() == 0 && r.Router.IsValid() }); i >= 0 {
+		router = ", router " + l.Routes[i].Router.String()
+	}
+	return fmt.Sprintf("%s%s, from DHCP server %s", l.Addr, router, l.Server)
+}
+
+// lease reads the reply's options for the address addr. It also returns the
+// codes of those that it had to ignore.
+func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []uint8) {
+	l = &Lease{Addr: classful(addr), Server: r.server(), Acquired: asked}
+	// Where two options fill one field, the later wins if it is well formed.
+	for _, option := range []struct {
+		code dhcpv4.OptionCode
+		read func(value []byte) bool
+	}{
+		{dhcpv4.OptionSubnetMask, l.readMask},
+		{dhcpv4.OptionRouter, l.readRouter},
+		{dhcpv4.OptionClasslessStaticRoute, l.readRoutes},
+		{dhcpv4.OptionDomainNameServer, func(v []byte) (ok bool) { l.DNS, ok = addrList(v); return ok }},
+		{dhcpv4.OptionDomainName, l.readDomains},
+		{dhcpv4.OptionHostName, l.readHostName},
+		{dhcpv4.OptionInterfaceMTU, l.readMTU},
+		{dhcpv4.OptionRootPath, func(v []byte) bool { l.RootPath = string(v); return true }},
+		{optionInitiatorName, func(v []byte) bool { l.InitiatorName = text(v); return true }},
+		{dhcpv4.OptionSLPDirectoryAgent, l.readSLPAgents},
+		{dhcpv4.OptionSLPServiceScope, l.readSLPScopes},
+		{dhcpv4.OptionInternetStorageNameService, l.readISNS},
+	} {
+		if value := r.Options.Get(option.code); len(value) > 0 && !option.read(value) {
+			malformed = append(malformed, option.code.Code())
+		}
+	}
+	l.readTimes(r.Options)
+	return l, malformed
+}
+
+// classful gives addr the mask to assume when a server sends none.
+func classful(addr netip.Addr) netip.Prefix {
+	bits, _ := net.IP(addr.AsSlice()).DefaultMask().Size()
+	return netip.PrefixFrom(addr, bits)
+}
+
+func (l *Lease) readMask(v []byte) bool {
+	ones, bits := net.IPMask(v).Size()
+	if bits != 32 || ones == 0 {
+		return false
+	}
+	l.Addr = netip.PrefixFrom(l.Addr.Addr(), ones)
+	return true
+}
+
+func (l *Lease) readRouter(v []byte) bool {
+	routers, ok := addrList(v)
+	if len(routers) > 0 {
+		l.Routes = []Route{l.route(netip.PrefixFrom(netip.IPv4Unspecified(), 0), routers[0])}
+	}
+	return ok
+}
+
+func (l *Lease) readRoutes(v []byte) bool {
+	var sent dhcpv4.Routes
+	if sent.FromBytes(v) != nil {
+		return false
+	}
+	var routes []Route
+	for _, r := range sent {
+		bits, _ := r.Dest.Mask.Size()
+		router := addrOf(r.Router)
+		if !isHost(router) && !router.IsUnspecified() {
+			return false
+		}
+		routes = append(routes, l.route(netip.PrefixFrom(addrOf(r.Dest.IP), bits).Masked(), router))
+	}
+	l.Routes = routes
+	return true
+}
+
+// route reads two routers as "on the link": 0.0.0.0 (RFC 3442) and the
+// host's own address, which is how Windows writes it.
+func (l *Lease) route(dest netip.Prefix, router netip.Addr) Route {
+	if router.IsUnspecified() || router == l.Addr.Addr() {
+		return Route{Dest: dest}
+	}
+	return Route{Dest: dest, Router: router}
+}
+
+// readDomains allows several names: option 15 was long used as a search list.
+func (l *Lease) readDomains(v []byte) bool {
+	var domains []string
+	for name := range strings.SplitSeq(text(v), " ") {
+		if name = strings.TrimSuffix(name, "."); name == "" {
+			continue
+		}
+		if !isDNSName(name) {
+			return false
+		}
+		domains = append(domains, name)
+	}
+	l.Domains = domains
+	return true
+}
+
+func (l *Lease) readHostName(v []byte) bool {
+	name := strings.TrimSuffix(text(v), ".")
+	if !isDNSName(name) {
+		return false
+	}
+	l.HostName = name
+	return true
+}
+
+func (l *Lease) readMTU(v []byte) bool {
+	if len(v) != 2 || binary.BigEndian.Uint16(v) < minMTU {
+		return false
+	}
+	l.MTU = int(binary.BigEndian.Uint16(v))
+	return true
+}
+
+// readSLPAgents also takes a bare list of addresses, which is what dnsmasq
+// sends for "dhcp-option=78,192.0.2.1". The length tells the two apart.
+func (l *Lease) readSLPAgents(v []byte) (ok bool) {
+	mandatory := false
+	if len(v)%4 == 1 {
+		mandatory, v = v[0] == 1, v[1:]
+	}
+	l.SLPAgents, ok = addrList(v)
+	l.SLPAgentsMandatory = mandatory && len(l.SLPAgents) > 0
+	return ok
+}
+
+// readSLPScopes also takes a list without the Mandatory byte, which can only
+// be 0 or 1 and so never starts a scope name.
+func (l *Lease) readSLPScopes(v []byte) bool {
+	if v[0] <= 1 {
+		l.SLPScopesMandatory, v = v[0] == 1, v[1:]
+	}
+	for scope := range strings.SplitSeq(text(v), ",") {
+		if scope = strings.TrimSpace(scope); scope != "" {
+			l.SLPScopes = append(l.SLPScopes, scope)
+		}
+	}
+	return true
+}
+
+// readISNS reads RFC 4174's ten bytes of flags and the addresses after them.
+// Like option 78, it also takes a bare list of addresses.
+func (l *Lease) readISNS(v []byte) (ok bool) {
+	const flagsLen, adminFlags, enabledHeartbeat = 10, 5, 0b11
+	if len(v)%4 != 0 {
+		skip := flagsLen
+		if len(v) > adminFlags && v[adminFlags]&enabledHeartbeat == enabledHeartbeat {
+			skip += 4 // the first address is the heartbeat's (section 2.3)
+		}
+		if len(v) <= skip {
+			return false
+		}
+		v = v[skip:]
+	}
+	l.ISNSServers, ok = addrList(v)
+	return ok
+}
+
+// readTimes applies the defaults of RFC 2131 section 4.4.5 where T1 and T2
+// are absent or out of order.
+func (l *Lease) readTimes(options dhcpv4.Options) {
+	seconds := func(code dhcpv4.OptionCode) time.Duration {
+		v := options.Get(code)
+		if len(v) != 4 || binary.BigEndian.Uint32(v) == math.MaxUint32 {
+			return 0
+		}
+		return time.Duration(binary.BigEndian.Uint32(v)) * time.Second
+	}
+	l.Duration = seconds(dhcpv4.OptionIPAddressLeaseTime)
+	if l.Rebind = seconds(dhcpv4.OptionRebindingTimeValue); l.Rebind == 0 || l.Rebind > l.Duration {
+		l.Rebind = l.Duration / 8 * 7
+	}
+	if l.Renew = seconds(dhcpv4.OptionRenewTimeValue); l.Renew == 0 || l.Renew > l.Rebind {
+		l.Renew = min(l.Duration/2, l.Rebind)
+	}
+}
+
+// addrList reads IPv4 addresses, passing over those that no host can have.
+func addrList(v []byte) (addrs []netip.Addr, ok bool) {
+	if len(v)%4 != 0 {
+		return nil, false
+	}
+	for chunk := range slices.Chunk(v, 4) {
+		if addr := addrOf(chunk); isHost(addr) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs, true
+}
+
+func addrOf(b []byte) netip.Addr {
+	if len(b) != 4 {
+		return netip.Addr{}
+	}
+	return netip.AddrFrom4([4]byte(b))
+}
+
+func isHost(addr netip.Addr) bool {
+	return addr.Is4() && addr.As4()[0] != 0 && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast())
+}
+
+// text drops the padding that RFC 2132 section 2 tells clients to expect.
+func text(v []byte) string { return string(bytes.Trim(v, "\x00 \t\r\n")) }
+
+func isDNSName(name string) bool {
+	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_"
+	for label := range strings.SplitSeq(name, ".") {
+		if label == "" || len(label) > 63 || strings.Trim(label, allowed) != "" {
+			return false
+		}
+	}
+	return len(name) <= 253
+}

@@ -1,0 +1,155 @@
+// Package network reads and changes the kernel's links, addresses and routes,
+// and reports when links change. It decides nothing.
+package network
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Link is a network interface at one moment.
+type Link struct {
+	Index    int
+	Name     string
+	AltNames []string
+	MAC      net.HardwareAddr
+	MTU      int
+	Ethernet bool
+	Master   int // the index of its bridge or bond, or 0
+
+	Up      bool // by the administrator's will
+	Carrier bool
+	// Running follows Carrier, by up to a second. Until then the kernel may
+	// or may not drop what is sent.
+	Running bool
+	// Flaps counts carrier changes, so that a short one cannot go unseen.
+	Flaps uint32
+
+	Addrs []Addr
+}
+
+// Addr is an address of a link that is fit to reach other hosts: neither
+// link-local nor still being checked for duplicates.
+type Addr struct {
+	netip.Prefix
+	// Permanent is false for an address that will expire, as SLAAC's do.
+	Permanent bool
+}
+
+// Links returns every link, with its addresses.
+func Links() ([]Link, error) {
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	defer conn.Close()
+	linkMessages, err := dump[rtnetlink.LinkMessage](conn, unix.RTM_GETLINK)
+	if err != nil {
+		return nil, fmt.Errorf("list interfaces: %w", err)
+	}
+	addrMessages, err := dump[rtnetlink.AddressMessage](conn, unix.RTM_GETADDR)
+	if err != nil {
+		return nil, fmt.Errorf("list addresses: %w", err)
+	}
+	addrs := map[uint32][]Addr{}
+	for _, m := range addrMessages {
+		if addr, ok := usableAddr(m); ok {
+			addrs[m.Index] = append(addrs[m.Index], addr)
+		}
+	}
+	var links []Link
+	for _, m := range linkMessages {
+		if a := m.Attributes; a != nil {
+			links = append(links, Link{
+				Index: int(m.Index), Name: a.Name, AltNames: a.AltNames, MAC: a.Address, MTU: int(a.MTU),
+				Ethernet: m.Type == unix.ARPHRD_ETHER && len(a.Address) == 6,
+				Master:   int(orZero(a.Master)),
+				Up:       m.Flags&unix.IFF_UP != 0,
+				Carrier:  m.Flags&(unix.IFF_LOWER_UP|unix.IFF_DORMANT) == unix.IFF_LOWER_UP,
+				Running:  m.Flags&unix.IFF_RUNNING != 0,
+				Flaps:    orZero(a.CarrierChanges),
+				Addrs:    addrs[m.Index],
+			})
+		}
+	}
+	return links, nil
+}
+
+// dump lists one kind of object, passing over those that rtnetlink cannot
+// decode. Its own List fails whole on one odd link, such as MCTP's with a
+// one-byte address.
+func dump[T any, M interface {
+	*T
+	rtnetlink.Message
+}](conn *netlink.Conn, kind netlink.HeaderType) ([]T, error) {
+	request, err := M(new(T)).MarshalBinary()
+	if err != nil {
+		return nil, err
+	}
+	replies, err := conn.Execute(netlink.Message{
+		Header: netlink.Header{Type: kind, Flags: netlink.Request | netlink.Dump},
+		Data:   request,
+	})
+	var objects []T
+	for _, reply := range replies {
+		var object T
+		if M(&object).UnmarshalBinary(reply.Data) == nil {
+			objects = append(objects, object)
+		}
+	}
+	return objects, err
+}
+
+func usableAddr(m rtnetlink.AddressMessage) (Addr, bool) {
+	if m.Attributes == nil || m.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0 {
+		return Addr{}, false
+	}
+	ip := m.Attributes.Local
+	if ip == nil {
+		ip = m.Attributes.Address // which is the peer's where both are given
+	}
+	addr := addrOf(ip)
+	return Addr{netip.PrefixFrom(addr, int(m.PrefixLength)), m.Flags&unix.IFA_F_PERMANENT != 0},
+		addr.IsValid() && !addr.IsLinkLocalUnicast()
+}
+
+// SetUp brings a link up.
+func SetUp(index int) error {
+	return change("bring the link up", func(c *rtnetlink.Conn) error {
+		return c.Link.Set(&rtnetlink.LinkMessage{Index: uint32(index), Flags: unix.IFF_UP, Change: unix.IFF_UP})
+	})
+}
+
+// SetMTU sets a link's MTU. Some cards, igb and ixgbe among them, reset and
+// lose carrier for a moment.
+func SetMTU(index, mtu int) error {
+	return change(fmt.Sprintf("set MTU %d", mtu), func(c *rtnetlink.Conn) error {
+		return c.Link.Set(&rtnetlink.LinkMessage{Index: uint32(index), Attributes: &rtnetlink.LinkAttributes{MTU: uint32(mtu)}})
+	})
+}
+
+// change gives each request a socket of its own, so that none queues behind
+// another link's.
+func change(what string, do func(*rtnetlink.Conn) error) error {
+	conn, err := rtnetlink.Dial(nil)
+	if err == nil {
+		defer conn.Close()
+		err = do(conn)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", what, err)
+	}
+	return nil
+}
+
+func orZero(p *uint32) uint32 {
+	if p == nil {
+		return 0
+	}
+	return *p
+}
