@@ -1,0 +1,109 @@
+// Command iscsiboot-mkinitramfs builds an initramfs in which iscsiboot is init.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/image"
+)
+
+const usage = `Usage: iscsiboot-mkinitramfs --output FILE [flags]
+
+Builds an initramfs that boots from iSCSI.
+
+  --output FILE         the image to write
+  --kernel-version V    default: the only kernel installed, or the running one
+  --root DIR            where lib/modules or usr/lib/modules lies (default /)
+  --modules a,b         network drivers and file systems (default: common ones);
+                        dependencies and what iSCSI needs are always added
+  --agent FILE          a static iscsiboot (default: beside this program, or on PATH)
+  --config FILE         settings, stored as /etc/iscsiboot.conf; only the image's
+                        owner can then read it
+  --compress METHOD     auto (default), zstd, xz, gzip or none
+`
+
+func main() { os.Exit(run(os.Args[1:], os.Stdout, os.Stderr)) }
+
+func run(args []string, stdout, stderr io.Writer) int {
+	options, output, err := parseFlags(args)
+	if errors.Is(err, flag.ErrHelp) {
+		fmt.Fprint(stdout, usage)
+		return 0
+	} else if err != nil {
+		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: %v\n\n%s", err, usage)
+		return 2
+	}
+	if err := build(options, output, stdout, stderr); err != nil {
+		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: %v\n", err)
+		return 1
+	}
+	return 0
+}
+
+func parseFlags(args []string) (o image.Options, output string, err error) {
+	flags := flag.NewFlagSet("", flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	flags.StringVar(&output, "output", "", "")
+	flags.StringVar(&o.KernelVersion, "kernel-version", "", "")
+	flags.StringVar(&o.Root, "root", "/", "")
+	flags.StringVar(&o.Agent, "agent", "", "")
+	flags.StringVar(&o.Config, "config", "", "")
+	flags.StringVar(&o.Compress, "compress", "auto", "")
+	flags.Func("modules", "", func(list string) error {
+		o.Modules = append(o.Modules, strings.Fields(strings.ReplaceAll(list, ",", " "))...)
+		return nil
+	})
+	switch err = flags.Parse(args); {
+	case err != nil:
+	case flags.NArg() > 0:
+		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	case output == "":
+		err = errors.New("--output is required")
+	case !slices.Contains(image.Compressions, o.Compress):
+		err = fmt.Errorf("--compress %q is none of %s", o.Compress, strings.Join(image.Compressions, ", "))
+	}
+	return o, output, err
+}
+
+func build(o image.Options, output string, stdout, stderr io.Writer) (err error) {
+	if o.Agent == "" {
+		if o.Agent, err = findAgent(); err != nil {
+			return err
+		}
+	}
+	img, err := image.Build(o)
+	if err != nil {
+		return err
+	}
+	if err := img.WriteFile(output); err != nil {
+		return fmt.Errorf("write the image: %w", err)
+	}
+	if len(img.NoFirmware) > 0 {
+		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: note: %s has no firmware for %s; some of their cards need it\n",
+			filepath.Join(o.Root, "lib/firmware"), strings.Join(img.NoFirmware, ", "))
+	}
+	fmt.Fprintf(stdout, "%s: Linux %s, %d modules, %.2f MiB, compression %s\n",
+		output, img.Kernel, len(img.Modules), float64(len(img.Data))/(1<<20), img.Compression)
+	return nil
+}
+
+func findAgent() (string, error) {
+	if self, err := os.Executable(); err == nil {
+		if agent, err := exec.LookPath(filepath.Join(filepath.Dir(self), "iscsiboot")); err == nil {
+			return agent, nil
+		}
+	}
+	agent, err := exec.LookPath("iscsiboot")
+	if err != nil {
+		return "", errors.New("there is no iscsiboot beside this program or on PATH; give --agent FILE")
+	}
+	return agent, nil
+}

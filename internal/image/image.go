@@ -1,0 +1,187 @@
+// Package image builds a stand-alone initramfs: the agent, kernel modules with
+// their index and firmware, and settings. Equal inputs give equal bytes.
+package image
+
+import (
+	"bytes"
+	"debug/elf"
+	"fmt"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+
+	"github.com/u-root/u-root/pkg/cpio"
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/kmod"
+)
+
+// Options says what goes into an image.
+type Options struct {
+	Root          string   // holds lib/modules or usr/lib/modules
+	KernelVersion string   // empty means the only kernel, or else the running one
+	Agent         string   // the iscsiboot program
+	Modules       []string // drivers and file systems; empty means the common ones
+	Config        string   // a settings file, or empty
+	Compress      string   // one of Compressions
+}
+
+// Image is a finished initramfs.
+type Image struct {
+	Data        []byte
+	Private     bool // it holds settings, which may hold secrets
+	Kernel      string
+	Compression string
+	Modules     []string
+	NoFirmware  []string // modules that name firmware, none of which was found
+}
+
+type file struct {
+	data []byte
+	mode uint64
+}
+
+// Build makes an image in memory.
+func Build(o Options) (*Image, error) {
+	agent, machine, err := readAgent(o.Agent)
+	if err != nil {
+		return nil, err
+	}
+	files := map[string]file{
+		"init": {agent, 0o755},
+		// By systemd's convention, this file tells programs that they are in an initramfs.
+		"etc/initrd-release": {[]byte("ID=iscsiboot\nNAME=iscsiboot\n"), 0o644},
+	}
+	if o.Config != "" {
+		config, err := os.ReadFile(o.Config)
+		if err != nil {
+			return nil, fmt.Errorf("read the settings: %w", err)
+		}
+		files["etc/iscsiboot.conf"] = file{config, 0o600}
+	}
+
+	var host unix.Utsname
+	_ = unix.Uname(&host) // fails only for a bad pointer
+	dir, err := findKernel(o.Root, o.KernelVersion, unix.ByteSliceToString(host.Release[:]))
+	if err != nil {
+		return nil, err
+	}
+	t, err := openTree(dir)
+	if err != nil {
+		return nil, err
+	}
+	s, err := selectModules(t, o.Modules)
+	if err != nil {
+		return nil, err
+	}
+	img := &Image{Private: o.Config != "", Kernel: s.index.Kernel, Compression: o.Compress, Modules: slices.Sorted(maps.Keys(s.data))}
+	for _, name := range img.Modules {
+		if f, err := elf.NewFile(bytes.NewReader(s.data[name])); err == nil && !runs(f.Machine, machine) {
+			return nil, fmt.Errorf("the agent %s is for %v, but the kernel is for %v; give --agent one built with the kernel's GOARCH", o.Agent, machine, f.Machine)
+		}
+		files[path.Join(kmod.Dir[1:], name+".ko")] = file{s.data[name], 0o644}
+	}
+	files[kmod.IndexFile[1:]] = file{s.index.Encode(), 0o644}
+	if img.NoFirmware, err = s.addFirmware(files, o.Root); err != nil {
+		return nil, err
+	}
+
+	data, err := archive(files)
+	if err != nil {
+		return nil, fmt.Errorf("write the archive: %w", err)
+	}
+	if img.Compression == "auto" {
+		img.Compression = chooseCompression(o.Root, dir)
+	}
+	if img.Data, err = compress(img.Compression, data); err != nil {
+		return nil, fmt.Errorf("compress the archive: %w", err)
+	}
+	return img, nil
+}
+
+// runs reports whether a kernel for one machine can run a program for another.
+func runs(kernel, program elf.Machine) bool {
+	return kernel == program || kernel == elf.EM_X86_64 && program == elf.EM_386 || kernel == elf.EM_AARCH64 && program == elf.EM_ARM
+}
+
+func readAgent(name string) ([]byte, elf.Machine, error) {
+	data, err := os.ReadFile(name)
+	if err != nil {
+		return nil, 0, fmt.Errorf("read the agent: %w", err)
+	}
+	f, err := elf.NewFile(bytes.NewReader(data))
+	if err != nil {
+		return nil, 0, fmt.Errorf("the agent %s is not a Linux program: %w", name, err)
+	}
+	if slices.ContainsFunc(f.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }) {
+		return nil, 0, fmt.Errorf("the agent %s is dynamically linked, and an image has no libraries; build it with CGO_ENABLED=0", name)
+	}
+	return data, f.Machine, nil
+}
+
+// archive returns a cpio archive that is in order of name, owned by root and dated 1970.
+func archive(files map[string]file) ([]byte, error) {
+	records := map[string]cpio.Record{
+		// The kernel opens the console for init, and Go opens /dev/null if that fails.
+		"dev/console":   cpio.CharDev("dev/console", 0o600, 5, 1),
+		"dev/null":      cpio.CharDev("dev/null", 0o666, 1, 3),
+		"bin/iscsiboot": cpio.Symlink("bin/iscsiboot", "../init"),
+	}
+	for name, f := range files {
+		records[name] = cpio.StaticRecord(f.data, cpio.Info{Name: name, Mode: unix.S_IFREG | f.mode})
+	}
+	for _, name := range slices.Collect(maps.Keys(records)) {
+		for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+			records[dir] = cpio.Directory(dir, 0o755)
+		}
+	}
+	var out bytes.Buffer
+	w := cpio.Newc.Writer(&out)
+	for i, name := range slices.Sorted(maps.Keys(records)) {
+		r := records[name]
+		r.Ino, r.NLink = uint64(i+1), 1
+		if err := w.WriteRecord(r); err != nil {
+			return nil, err
+		}
+	}
+	err := cpio.WriteTrailer(w)
+	return out.Bytes(), err
+}
+
+// WriteFile replaces name in one step, so that a boot server never hands out
+// half an image. A symbolic link is followed.
+func (img *Image) WriteFile(name string) (err error) {
+	if target, err := filepath.EvalSymlinks(name); err == nil {
+		name = target
+	}
+	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file", name)
+	}
+	f, err := os.CreateTemp(filepath.Dir(name), "."+filepath.Base(name)+".*")
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			_ = f.Close()
+			_ = os.Remove(f.Name())
+		}
+	}()
+	if _, err := f.Write(img.Data); err != nil {
+		return err
+	}
+	if !img.Private {
+		if err := f.Chmod(0o644); err != nil {
+			return err
+		}
+	}
+	if err := f.Sync(); err != nil {
+		return err
+	}
+	if err := f.Close(); err != nil {
+		return err
+	}
+	return os.Rename(f.Name(), name)
+}

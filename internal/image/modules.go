@@ -1,0 +1,159 @@
+package image
+
+import (
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/kmod"
+)
+
+var (
+	// No boot works without these.
+	required = []string{"iscsi_tcp", "sd_mod"}
+	// These are added where the kernel has them.
+	supporting = []string{"crc32c", "iscsi_ibft", "af_packet", "unix", "ipv6"}
+	// These stand in for a missing list, as far as the kernel has them.
+	defaults = []string{
+		"virtio_net", "vmxnet3", "hv_netvsc", "xen_netfront", "ena",
+		"e1000", "e1000e", "igb", "igbvf", "igc", "ixgbe", "ixgbevf", "i40e", "iavf", "ice",
+		"tg3", "bnx2", "bnx2x", "bnxt_en", "mlx4_en", "mlx5_core", "be2net", "r8169", "atlantic",
+		"8021q", "ext4", "xfs", "btrfs",
+	}
+)
+
+// companions lists what a module needs in practice but does not declare.
+// Those that go before or after it are what the kernel would ask modprobe for,
+// which an image lacks; the rest are loaded when their hardware shows.
+var companions = map[string]struct{ before, after, beside []string }{
+	"virtio_net": {beside: []string{"virtio_pci", "virtio_mmio", "virtio_rng"}},
+	"usbnet":     {beside: []string{"xhci_pci", "ehci_pci"}},
+	"r8152":      {beside: []string{"xhci_pci", "ehci_pci"}},
+	"mlx4_core":  {after: []string{"mlx4_en"}},
+	"r8169":      {before: []string{"realtek"}},
+	"vfat":       {before: []string{"nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"}},
+}
+
+// Aliases in soft dependencies name hash algorithms, and little else.
+const cryptoDirs = "crypto/"
+
+// selection is the modules that go into an image.
+type selection struct {
+	tree     *tree
+	index    kmod.Index
+	data     map[string][]byte
+	firmware map[string][]string // by module
+}
+
+func selectModules(t *tree, wanted []string) (*selection, error) {
+	s := &selection{
+		tree:     t,
+		index:    kmod.Index{Kernel: filepath.Base(t.dir), Modules: make(map[string]kmod.Module), Aliases: slices.Clone(t.builtin)},
+		data:     make(map[string][]byte),
+		firmware: make(map[string][]string),
+	}
+	for name, m := range t.known.Modules {
+		if m.Builtin {
+			s.index.Modules[name] = m
+		}
+	}
+	var names, missing []string
+	for _, name := range slices.Concat(required, wanted) {
+		found := t.resolve(name, "")
+		if len(found) == 0 {
+			missing = append(missing, name)
+		}
+		names = append(names, found...)
+	}
+	if len(missing) > 0 {
+		return nil, fmt.Errorf("%s has no module %s, and modules.builtin lists none; check the spelling, or install the kernel's extra modules",
+			t.dir, strings.Join(missing, ", "))
+	}
+	names = append(names, s.available(supporting)...)
+	if len(wanted) == 0 {
+		names = append(names, s.available(defaults)...)
+	}
+	for _, name := range names {
+		if err := s.add(name); err != nil {
+			return nil, err
+		}
+	}
+	// The order in which modules were asked for must not show in the image.
+	slices.SortStableFunc(s.index.Aliases, func(a, b kmod.Alias) int { return strings.Compare(a.Module, b.Module) })
+	return s, nil
+}
+
+func (s *selection) available(names []string) []string {
+	var found []string
+	for _, name := range names {
+		found = append(found, s.tree.resolve(name, cryptoDirs)...)
+	}
+	return found
+}
+
+func (s *selection) add(name string) error {
+	if _, ok := s.index.Modules[name]; ok {
+		return nil
+	}
+	data, info, err := s.tree.read(name)
+	if err != nil {
+		return err
+	}
+	m, extra := info.module(), companions[name]
+	m.Before = append(m.Before, extra.before...)
+	m.After = append(m.After, extra.after...)
+	m.Network = strings.Contains(s.tree.paths[name], "drivers/net/") || strings.Contains(s.tree.paths[name], "drivers/virtio/")
+	s.index.Modules[name], s.data[name], s.firmware[name] = m, data, info["firmware"]
+	s.index.Aliases = append(s.index.Aliases, info.aliases(name)...)
+
+	for _, needed := range m.Needs {
+		if _, ok := s.tree.known.Modules[needed]; !ok {
+			return fmt.Errorf("module %s needs %s, which %s lacks; install the kernel's modules again", name, needed, s.tree.dir)
+		}
+	}
+	for _, other := range slices.Concat(m.Needs, s.available(slices.Concat(m.Before, m.After, extra.beside))) {
+		if err := s.add(other); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// addFirmware adds the firmware that the modules name, as far as root has it.
+// It returns the modules for which it found none.
+func (s *selection) addFirmware(files map[string]file, root string) (lacking []string, err error) {
+	for _, module := range slices.Sorted(maps.Keys(s.firmware)) {
+		found := false
+		for _, name := range s.firmware[module] {
+			source := findFirmware(root, name)
+			if source == "" {
+				continue
+			}
+			data, err := readDecompressed(source)
+			if err != nil {
+				return nil, err
+			}
+			files[filepath.Join("lib/firmware", name)] = file{data, 0o644}
+			found = true
+		}
+		if !found && len(s.firmware[module]) > 0 {
+			lacking = append(lacking, module)
+		}
+	}
+	return lacking, nil
+}
+
+func findFirmware(root, name string) string {
+	for _, lib := range libDirs {
+		for _, dir := range []string{"firmware/updates", "firmware"} {
+			for _, suffix := range suffixes {
+				if source := filepath.Join(root, lib, dir, name+suffix); filepath.IsLocal(name) && exists(source) {
+					return source
+				}
+			}
+		}
+	}
+	return ""
+}
