@@ -202,10 +202,6 @@ func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
 		case errors.Is(err, context.DeadlineExceeded):
-			if end, ok := ctx.Deadline(); ok && !end.After(deadline) {
-				<-ctx.Done() // the socket's timer merely fired before the context's
-				return nil, ctx.Err()
-			}
 			return nil, nil
 		case err != nil:
 			return nil, fmt.Errorf("wait for an answer to DHCP%s: %w", m.MessageType(), err)

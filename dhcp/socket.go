@@ -80,7 +80,14 @@ func (s *packetSocket) send(ctx context.Context, packet []byte) error {
 }
 
 // receive returns the next packet, which is valid until the next call.
+// Cancelling ctx closes the socket.
 func (s *packetSocket) receive(ctx context.Context) ([]byte, error) {
+	// ReadContext is deaf to cancellation when ctx also has a deadline.
+	defer context.AfterFunc(ctx, func() {
+		if errors.Is(ctx.Err(), context.Canceled) {
+			s.close()
+		}
+	})()
 	n, err := s.conn.ReadContext(ctx, s.buf)
 	if err != nil {
 		return nil, err

@@ -34,7 +34,7 @@ type Link struct {
 }
 
 // Addr is an address of a link that is fit to reach other hosts: neither
-// link-local nor still being checked for duplicates.
+// of link scope, as self-assigned ones are, nor still being checked for duplicates.
 type Addr struct {
 	netip.Prefix
 	// Permanent is false for an address that will expire, as SLAAC's do.
@@ -115,7 +115,7 @@ func usableAddr(m rtnetlink.AddressMessage) (Addr, bool) {
 	}
 	addr := addrOf(ip)
 	return Addr{netip.PrefixFrom(addr, int(m.PrefixLength)), m.Flags&unix.IFA_F_PERMANENT != 0},
-		addr.IsValid() && !addr.IsLinkLocalUnicast()
+		addr.IsValid() && m.Scope != unix.RT_SCOPE_LINK
 }
 
 // SetUp brings a link up.

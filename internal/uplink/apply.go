@@ -38,7 +38,7 @@ func (w *worker) apply(ctx context.Context, lease *dhcp.Lease) error {
 		}
 	}
 	// Before the address, which must never be found without its record.
-	if err := writeRecord(w.set.cfg.Root, w.link, lease); err != nil {
+	if err := writeRecord(w.link, lease); err != nil {
 		warn("%v; a later run will take the address for a static one", err)
 	}
 	if err := network.AddAddr(w.link.Index, lease.Addr); err != nil {

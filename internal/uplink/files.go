@@ -15,8 +15,12 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/network"
 )
 
-// resolvConfMark is the first line of a resolv.conf that may be overwritten.
-const resolvConfMark = "# Written by iscsiboot from DHCP. Remove this line to keep your changes.\n"
+const (
+	recordDir  = "/run/iscsiboot"
+	resolvConf = "/etc/resolv.conf"
+	// resolvConfMark is the first line of a resolv.conf that may be overwritten.
+	resolvConfMark = "# Written by iscsiboot from DHCP. Remove this line to keep your changes.\n"
+)
 
 // record is the file that marks an address as leased by us. Anyone may read
 // it, so it holds none of the options.
@@ -30,17 +34,17 @@ type record struct {
 }
 
 // recordPath goes by the index, which outlives a renaming.
-func recordPath(root string, link network.Link) string {
-	return filepath.Join(root, "run/iscsiboot", fmt.Sprintf("lease-%d.json", link.Index))
+func recordPath(link network.Link) string {
+	return filepath.Join(recordDir, fmt.Sprintf("lease-%d.json", link.Index))
 }
 
-func writeRecord(root string, link network.Link, lease *dhcp.Lease) error {
+func writeRecord(link network.Link, lease *dhcp.Lease) error {
 	data, err := json.Marshal(record{
 		Interface: link.Name, MAC: link.MAC.String(), Address: lease.Addr, Server: lease.Server,
 		Acquired: lease.Acquired.Unix(), Seconds: int64(lease.Duration / time.Second),
 	})
 	if err == nil {
-		err = replaceFile(recordPath(root, link), append(data, '\n'))
+		err = replaceFile(recordPath(link), append(data, '\n'))
 	}
 	if err != nil {
 		return fmt.Errorf("record the lease: %w", err)
@@ -50,9 +54,9 @@ func writeRecord(root string, link network.Link, lease *dhcp.Lease) error {
 
 // readRecord returns the address and server of the lease that an earlier run
 // applied to link, or nil.
-func readRecord(root string, link network.Link) *dhcp.Lease {
+func readRecord(link network.Link) *dhcp.Lease {
 	var r record
-	data, err := os.ReadFile(recordPath(root, link))
+	data, err := os.ReadFile(recordPath(link))
 	if err != nil || json.Unmarshal(data, &r) != nil || r.MAC != link.MAC.String() || !r.Address.Addr().Is4() {
 		return nil
 	}
@@ -68,9 +72,8 @@ func (s *Set) writeResolvConf() error {
 	if len(servers) == 0 {
 		return nil
 	}
-	path := filepath.Join(s.cfg.Root, "etc/resolv.conf")
-	if !mayReplace(path) {
-		s.cfg.Log.Debugf("leaving %s as it is", path)
+	if !mayReplaceResolvConf() {
+		s.cfg.Log.Debugf("leaving %s as it is", resolvConf)
 		return nil
 	}
 	text := []byte(resolvConfMark)
@@ -80,15 +83,15 @@ func (s *Set) writeResolvConf() error {
 	for _, server := range servers {
 		text = fmt.Appendf(text, "nameserver %s\n", server)
 	}
-	if err := replaceFile(path, text); err != nil {
+	if err := replaceFile(resolvConf, text); err != nil {
 		return fmt.Errorf("save the name servers: %w", err)
 	}
 	return nil
 }
 
-// mayReplace counts a symbolic link as somebody's, even one that dangles
-// because systemd-resolved has yet to start.
-func mayReplace(resolvConf string) bool {
+// mayReplaceResolvConf counts a symbolic link as somebody's, even one that
+// dangles because systemd-resolved has yet to start.
+func mayReplaceResolvConf() bool {
 	info, err := os.Lstat(resolvConf)
 	if err != nil || !info.Mode().IsRegular() {
 		return errors.Is(err, fs.ErrNotExist)

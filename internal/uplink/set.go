@@ -44,8 +44,6 @@ type Config struct {
 	// reported at once, with no DHCPINFORM.
 	NeedOptions bool
 	Log         progress.Log
-	// Root is the directory that holds etc and run; empty means "/".
-	Root string
 }
 
 // Uplink is an interface that has carrier and an address. Its slices and its
@@ -83,7 +81,6 @@ type Set struct {
 func Start(ctx context.Context, cfg Config) (*Set, error) {
 	ctx, stop := context.WithCancel(ctx)
 	s := &Set{cfg: cfg, stop: stop, workers: map[int]*worker{}, changed: make(chan struct{})}
-	s.cfg.Root = cmp.Or(cfg.Root, "/")
 	s.cfg.Log = func(verbose bool, line string) {
 		s.logging.Lock()
 		defer s.logging.Unlock()

@@ -73,7 +73,7 @@ func (s *Set) newWorker(link network.Link) *worker {
 
 func (w *worker) start(ctx context.Context) {
 	ctx, w.stop = context.WithCancel(ctx)
-	if record := readRecord(w.set.cfg.Root, w.link); record != nil && w.has(record.Addr) {
+	if record := readRecord(w.link); record != nil && w.has(record.Addr) {
 		// A root disk may be in use here, and a new MTU can reset the card.
 		w.record, w.keepMTU = record, true
 	}
