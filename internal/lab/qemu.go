@@ -1,0 +1,157 @@
+package lab
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// kernelWords start every guest's command line. loglevel=5 shows warnings and
+// worse. The last three only save time under emulation.
+const kernelWords = "console=ttyS0,115200 loglevel=5 no_timer_check mitigations=off cryptomgr.notests tsc=reliable"
+
+// A Machine is a guest's hardware: one x86-64 processor, no disk.
+type Machine struct {
+	// NICs has the segment of each interface, one on the default segment if nil.
+	NICs []*Segment
+	// Model is QEMU's name for their device, virtio-net-pci if empty.
+	Model string
+	// MiB is the memory, 512 if zero.
+	MiB int
+	// Reboot lets the guest reboot. Otherwise a reboot ends QEMU.
+	Reboot bool
+	// QEMU has further arguments for QEMU.
+	QEMU []string
+}
+
+// Guest starts Debian's kernel with any initramfs. Boot and Shell call it.
+func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
+	l.t.Helper()
+	Need(l.t, "qemu-system-x86_64", "qemu-system-x86")
+	cmd := exec.Command("qemu-system-x86_64", slices.Concat(accelerator(), []string{
+		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
+		"-kernel", DebianKernel(l.t).Vmlinux, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + " " + cmdline),
+		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
+	})...)
+	if !m.Reboot {
+		cmd.Args = append(cmd.Args, "-no-reboot")
+	}
+	defer func() {
+		for _, f := range cmd.ExtraFiles {
+			f.Close()
+		}
+	}()
+	pass := func(f *os.File) int {
+		cmd.ExtraFiles = append(cmd.ExtraFiles, f)
+		return 2 + len(cmd.ExtraFiles)
+	}
+	connect := func(id string, use ...string) net.Conn {
+		ours, theirs := socketPair(l.t)
+		cmd.Args = append(append(cmd.Args, "-chardev", fmt.Sprintf("socket,id=%s,fd=%d", id, pass(theirs))), use...)
+		return ours
+	}
+
+	vm := &vm{
+		commands: newChannel(connect("run", "-serial", "chardev:run")),
+		monitor:  newMonitor(connect("qmp", "-mon", "chardev=qmp,mode=control")),
+	}
+	if m.NICs == nil {
+		m.NICs = []*Segment{l.Net}
+	}
+	for i, segment := range m.NICs {
+		nic, _ := l.newNIC(i)
+		vm.nics = append(vm.nics, nic)
+		cmd.Args = append(cmd.Args,
+			"-netdev", fmt.Sprintf("tap,id=%s,fd=%d", nic.Name, pass(segment.newTap(nic.port))),
+			"-device", fmt.Sprintf("%s,netdev=%s,id=nic%d,mac=%s,romfile=", cmp.Or(m.Model, "virtio-net-pci"), nic.Name, i, nic.MAC))
+	}
+	cmd.Args = append(cmd.Args, m.QEMU...)
+	var err error
+	vm.keyboard, err = cmd.StdinPipe()
+	check(l.t, err)
+
+	slot, err := bootSlot()
+	check(l.t, err)
+	l.t.Cleanup(func() { slot.Close() })
+	vm.qemu = l.start(l.t, "console", cmd)
+	go func() {
+		defer slot.Close()
+		// A guest that takes longer is waiting for something, not working.
+		select {
+		case <-vm.commands.ready:
+		case <-vm.qemu.done:
+		case <-time.After(15 * time.Second):
+		}
+	}()
+	return &Guest{l.t, vm}
+}
+
+// accelerator picks KVM if the processor supports it: some virtual machines
+// have a /dev/kvm that opens but cannot run an ordinary kernel.
+func accelerator() []string {
+	cpuinfo, _ := os.ReadFile("/proc/cpuinfo")
+	flags := strings.Fields(string(cpuinfo))
+	capable := slices.Contains(flags, "vmx") || slices.Contains(flags, "svm")
+	if capable && os.Getenv("ISCSIBOOT_LAB_NO_KVM") == "" {
+		if kvm, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0); err == nil {
+			kvm.Close()
+			return []string{"-accel", "kvm", "-cpu", "host"}
+		}
+	}
+	return []string{"-accel", "tcg"}
+}
+
+// bootSlot waits until fewer than two guests are booting, counting those of
+// other test processes. Closing the file ends this guest's turn.
+func bootSlot() (*os.File, error) {
+	cache, err := cacheDir()
+	if err != nil {
+		return nil, err
+	}
+	for n := 0; ; n++ {
+		slot, err := lockFile(filepath.Join(cache, fmt.Sprintf("boot%d.lock", n%2)), syscall.LOCK_NB)
+		if !errors.Is(err, syscall.EWOULDBLOCK) {
+			return slot, err
+		}
+		time.Sleep(25 * time.Millisecond) // flock cannot wait for either of two files
+	}
+}
+
+func socketPair(t T) (ours net.Conn, theirs *os.File) {
+	t.Helper()
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	check(t, err)
+	file := os.NewFile(uintptr(fds[0]), "socket")
+	defer file.Close()
+	ours, err = net.FileConn(file)
+	check(t, err)
+	t.Cleanup(func() { ours.Close() })
+	return ours, os.NewFile(uintptr(fds[1]), "socket")
+}
+
+// newTap adds a port to the segment that lasts while the file is open. It has
+// no virtio header, so the guest gets no offloads and its checksums are whole.
+func (s *Segment) newTap(name string) *os.File {
+	t := s.lab.t
+	t.Helper()
+	var fd int
+	var err error
+	s.lab.fabric.Do(func() { fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0) })
+	check(t, os.NewSyscallError("open /dev/net/tun", err))
+	request, err := unix.NewIfreq(name)
+	check(t, err)
+	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI)
+	check(t, os.NewSyscallError("TUNSETIFF", unix.IoctlIfreq(fd, unix.TUNSETIFF, request)))
+	s.lab.fabric.ip(fmt.Sprintf("link set %s master %s txqueuelen 10000 up", name, s.bridge), "link show "+name)
+	return os.NewFile(uintptr(fd), name)
+}
