@@ -1,8 +1,7 @@
 package lab_test
 
 import (
-	"fmt"
-	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
@@ -12,25 +11,14 @@ import (
 const login = `udhcpc -q && iscsistart -i iqn.2026-01.com.example:host -t ` + target + ` -g 1 -a 192.0.2.1 &&
 	until [ -e /dev/sda2 ]; do usleep 10000; done`
 
-// recorder catches the failure that a test expects of the lab.
-type recorder struct {
-	lab.T
-	message string
-}
-
-func (r *recorder) Fatalf(format string, args ...any) {
-	r.message = fmt.Sprintf(format, args...)
-	runtime.Goexit()
-}
-
+// failure returns what the lab says as it fails f.
 func failure(t *testing.T, f func(lab.T)) string {
-	r, done := &recorder{T: t}, make(chan struct{})
-	go func() {
-		defer close(done)
-		f(r)
-	}()
-	<-done
-	return r.message
+	t.Helper()
+	var log strings.Builder
+	if code := lab.Program(t.Name(), &log, f).Run(); code != 1 {
+		t.Errorf("exit code %d, want 1", code)
+	}
+	return log.String()
 }
 
 func TestNeedNamesThePackage(t *testing.T) {

@@ -112,3 +112,49 @@ func TestLocal(t *testing.T) {
 		})
 	}
 }
+
+func TestFailureKeepsTheEvidence(t *testing.T) {
+	t.Parallel()
+	var dir string
+	log := failure(t, func(t lab.T) {
+		l := lab.New(t)
+		dir = l.Dir
+		l.Host("h").Start("echo", "last words").WaitLog("never")
+	})
+	defer os.RemoveAll(dir)
+	contains(t, log, "last words")
+	contains(t, log, "kept in "+dir)
+	for _, name := range []string{"h-echo.log", "net0.pcap"} {
+		if _, err := os.Stat(dir + "/" + name); err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+func TestDaemonsEndWithTheLab(t *testing.T) {
+	t.Parallel()
+	var pid string
+	t.Run("lab", func(t *testing.T) {
+		pid = lab.New(t).Host("h").Must("sh", "-c", "setsid sleep 600 >/dev/null 2>&1 & printf %s $!")
+	})
+	for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
+		if _, err := os.Stat("/proc/" + pid); os.IsNotExist(err) {
+			return
+		} else if time.Since(start) > time.Minute {
+			t.Fatalf("process %s outlived its lab", pid)
+		}
+	}
+}
+
+func TestSLPDIsReadyWhenItReturns(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	client := l.Host("client", "192.0.2.2")
+	slpd := l.Host("server", "192.0.2.1").SLPD(lab.Registration("192.0.2.1:3260", target, "iqn.2026-01.com.example:host"))
+	if err := dial(client, "192.0.2.1:427"); err != nil {
+		t.Error(err)
+	}
+	if r := slpd.Stop(); r.Code != 0 || strings.Contains(r.Stderr, "warning") {
+		t.Error(r)
+	}
+}

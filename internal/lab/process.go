@@ -6,7 +6,6 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -103,9 +102,4 @@ func (p *Process) WaitLog(text string) {
 	if err != nil {
 		p.t.Fatalf("lab: waiting for %q from %s: %v; %s", text, p.name, err, p.log.tail())
 	}
-}
-
-// procPath names a file in the process's directory under /proc.
-func (p *Process) procPath(name string) string {
-	return filepath.Join("/proc", fmt.Sprint(p.PID()), name)
 }

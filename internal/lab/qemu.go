@@ -30,7 +30,7 @@ type Machine struct {
 	MiB int
 	// Reboot lets the guest reboot. Otherwise a reboot ends QEMU.
 	Reboot bool
-	// QEMU has further arguments for QEMU.
+	// QEMU has further arguments for QEMU. To hot-plug, add "-machine", "pc".
 	QEMU []string
 }
 
@@ -39,7 +39,7 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	Need(l.t, "qemu-system-x86_64", "qemu-system-x86")
 	cmd := exec.Command("qemu-system-x86_64", slices.Concat(accelerator(), []string{
-		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
+		"-machine", "q35,sata=off,smbus=off", "-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
 		"-kernel", DebianKernel(l.t).Vmlinux, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + " " + cmdline),
 		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
 	})...)

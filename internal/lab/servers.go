@@ -2,10 +2,8 @@ package lab
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"strings"
-	"time"
 )
 
 // Dnsmasq starts a DHCP and DNS server on all the host's interfaces, with
@@ -51,18 +49,7 @@ func (h *Host) SLPD(registrations string, flags ...string) *Process {
 	h.t.Helper()
 	file := h.lab.File(h.name+"-slp.reg", registrations)
 	p := h.Start(slices.Concat([]string{Binary(h.t, "iscsiboot-slpd")}, flags, []string{file})...)
-	const port, group = ":01AB ", "FDFFFFEF" // 427 and 239.255.255.253, as /proc/net prints them
-	has := func(text string, tables ...string) bool {
-		return slices.ContainsFunc(tables, func(table string) bool {
-			content, _ := os.ReadFile(p.procPath("net/" + table))
-			return strings.Contains(string(content), text)
-		})
-	}
-	for start := time.Now(); !has(port, "udp", "udp6") || !has(port, "tcp", "tcp6") || !has(group, "igmp"); time.Sleep(5 * time.Millisecond) {
-		if _, ended, _ := p.log.snapshot(); ended || time.Since(start) > patience {
-			h.t.Fatalf("lab: iscsiboot-slpd does not listen; %s", p.log.tail())
-		}
-	}
+	p.WaitLog("iscsiboot-slpd: serving ")
 	return p
 }
 

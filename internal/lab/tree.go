@@ -81,12 +81,8 @@ func (tr tree) script(path, name string) {
 // busybox runs its applets from its shell without links to them.
 func (tr tree) addBase() {
 	tr.t.Helper()
-	Need(tr.t, "busybox", "busybox-static")
-	busybox, err := exec.LookPath("busybox")
-	check(tr.t, err)
-	if exec.Command("ldd", busybox).Run() == nil {
-		tr.t.Fatalf("lab: %s is not static: install the Debian package busybox-static", busybox)
-	}
+	// Not the installed one, which may be the dynamic build that it conflicts with.
+	busybox := filepath.Join(Package(tr.t, "busybox-static"), "bin/busybox")
 	tr.mkdir("/dev", "/proc", "/sys", "/run", "/tmp", "/mnt", "/sbin", "/.lab")
 	tr.copy("/bin/busybox", busybox)
 	// Scripts name sh, and mount must run before there is a /proc/self/exe.

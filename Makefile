@@ -1,0 +1,39 @@
+# docs/testing.md explains these targets.
+
+export PATH := $(PATH):/usr/local/go/bin
+export CGO_ENABLED := 0
+
+FUZZTIME ?= 15s
+MAX_BYTES := 5242880
+# Lab tests mostly wait, and the lab itself limits how many guests boot at once.
+TEST := go test -count=1 -timeout 20m -parallel 6
+
+.PHONY: build test demo lint fuzz size cross clean
+
+build:
+	go build -trimpath -ldflags='-s -w' -o bin/ ./cmd/...
+
+test:
+	@scripts/install-packages test
+	scripts/as-root env CGO_ENABLED=0 $(TEST) $(TESTFLAGS) ./...
+
+demo:
+	@scripts/install-packages demo
+	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo
+
+lint:
+	@scripts/install-packages lint
+	scripts/lint
+
+fuzz:
+	scripts/as-root env CGO_ENABLED=0 scripts/fuzz $(FUZZTIME)
+
+size: build
+	@bytes=$$(wc -c <bin/iscsiboot) && echo "bin/iscsiboot: $$bytes bytes; the limit is $(MAX_BYTES)" && \
+		[ $$bytes -le $(MAX_BYTES) ]
+
+cross:
+	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch go build ./... || exit; done
+
+clean:
+	rm -rf bin
