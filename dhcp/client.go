@@ -22,6 +22,10 @@ const (
 	firstRestart    = 100 * time.Millisecond
 	maxDelay        = 4 * time.Second
 
+	// linkSettle is when a host's very first DHCPDISCOVER is repeated. It
+	// leaves on carrier, often just before the far end starts to forward.
+	linkSettle = 30 * time.Millisecond
+
 	requestTries = 5 // before the offer is given up
 	confirmTries = 3 // before the old lease is
 )

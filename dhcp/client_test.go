@@ -197,13 +197,34 @@ func TestBrokenServerDoesNotStarveAGoodOne(t *testing.T) {
 	mustLease(t, "192.0.2.52 from 192.0.2.2")(client.Discover(ctx, nil))
 }
 
-// A server that has lost its leases and is not authoritative says nothing.
+// The held lease's server is gone, and the other, not being authoritative,
+// says nothing to a request for a lease that it does not know.
 func TestConfirmFallsBackOnSilence(t *testing.T) {
 	l := lab.New(t)
 	ctx, client := newClient(t, l)
 	l.Host("server", "192.0.2.1").Dnsmasq("dhcp-option=17," + testRootPath)
 	held := &Lease{Addr: netip.MustParsePrefix("192.0.2.123/24"), Server: netip.MustParseAddr("192.0.2.9")}
 	mustLease(t, "192.0.2.123 from 192.0.2.1")(client.Confirm(ctx, held))
+}
+
+func TestAnswerQueuedBeforeTheDeadlineCounts(t *testing.T) {
+	l := lab.New(t)
+	ctx, client := newClient(t, l)
+	l.Host("server", "192.0.2.1").Dnsmasq()
+	x, err := client.open(nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer x.socket.close()
+	m := x.message(dhcpv4.MessageTypeDiscover, newTransactionID())
+	for offer := (*reply)(nil); offer == nil; time.Sleep(20 * time.Millisecond) {
+		if offer, err = x.receive(ctx, m, time.Now().Add(-time.Second)); err != nil {
+			t.Fatal(err)
+		}
+		if err := x.send(ctx, m); err != nil {
+			t.Fatal(err)
+		}
+	}
 }
 
 func TestCallsEnd(t *testing.T) {

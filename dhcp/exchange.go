@@ -74,8 +74,12 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			if err := x.send(ctx, m); err != nil {
 				return nil, err
 			}
-			resend = now.Add(delay.Next())
-			if sent++; best == nil {
+			if sent++; sent == 1 && x.held == nil && x.setback == "" && m.MessageType() == dhcpv4.MessageTypeDiscover {
+				resend = now.Add(linkSettle)
+			} else {
+				resend = now.Add(delay.Next())
+			}
+			if best == nil {
 				x.waiting(unanswered(m, sent))
 			}
 		}
@@ -94,6 +98,9 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			return r, nil
 		case best == nil:
 			best, decide = r, time.Now().Add(x.Grace)
+			if sent == 1 {
+				resend = now.Add(delay.Next()) // the link evidently works
+			}
 			if r.server() == x.failed {
 				decide = decide.Add(firstRetransmit) // or a fast, broken server would always win
 			}
@@ -196,13 +203,16 @@ func (x *exchange) send(ctx context.Context, m *dhcpv4.DHCPv4) error {
 func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.Time) (*reply, error) {
 	wait, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	for {
+	for late := false; !late; {
 		packet, err := x.socket.receive(wait)
 		switch {
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
 		case errors.Is(err, context.DeadlineExceeded):
-			return nil, nil
+			// A host busy loading drivers may wake late to an answer that came in time.
+			if packet, late = x.socket.queued(), true; packet == nil {
+				return nil, nil
+			}
 		case err != nil:
 			return nil, fmt.Errorf("wait for an answer to DHCP%s: %w", m.MessageType(), err)
 		}
@@ -219,6 +229,7 @@ func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.
 			return r, nil
 		}
 	}
+	return nil, nil
 }
 
 func (x *exchange) lease(r *reply, addr netip.Addr, asked time.Time) *Lease {

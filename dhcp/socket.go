@@ -95,6 +95,18 @@ func (s *packetSocket) receive(ctx context.Context) ([]byte, error) {
 	return s.buf[:n], nil
 }
 
+// queued is receive without waiting. It returns nil if there is no packet.
+func (s *packetSocket) queued() (packet []byte) {
+	if raw, err := s.conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if n, err := unix.Read(int(fd), s.buf); err == nil {
+				packet = s.buf[:n]
+			}
+		})
+	}
+	return packet
+}
+
 // close returns at once, although the kernel waits for an RCU grace period.
 func (s *packetSocket) close() {
 	go func() { _ = s.conn.Close() }()

@@ -3,6 +3,7 @@
 package network
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -141,10 +142,18 @@ func change(what string, do func(*rtnetlink.Conn) error) error {
 		defer conn.Close()
 		err = do(conn)
 	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", what, err)
+	return explain(what, err)
+}
+
+// explain puts what in the place of netlink's "netlink receive".
+func explain(what string, err error) error {
+	if err == nil {
+		return nil
 	}
-	return nil
+	if op, ok := errors.AsType[*netlink.OpError](err); ok {
+		err = op.Err
+	}
+	return fmt.Errorf("%s: %w", what, err)
 }
 
 func orZero(p *uint32) uint32 {

@@ -1,8 +1,8 @@
 package network
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -23,14 +23,15 @@ type Route struct {
 // removes the others that it gave to src or to one of former.
 //
 // No other route is displaced: a new one goes behind those that lead to the
-// same place. One route that fails does not keep the rest out.
+// same place. A route that fails does not keep the rest out; the error is the
+// first one's.
 func SetRoutes(index int, src netip.Prefix, former []netip.Addr, routes []Route) error {
 	return change("set routes", func(c *rtnetlink.Conn) error {
 		table, err := c.Route.ListMatch(&rtnetlink.RouteMessage{Family: family(src.Addr())})
 		if err != nil {
 			return err
 		}
-		var errs []error
+		var failure error
 		present := map[Route]bool{}
 		behind := map[netip.Prefix]uint32{} // the first metric behind all that stay
 		vacated := map[netip.Prefix]uint32{}
@@ -45,7 +46,7 @@ func SetRoutes(index int, src netip.Prefix, former []netip.Addr, routes []Route)
 				present[r] = true
 			case onLink && m.Protocol == unix.RTPROT_DHCP && (from == src.Addr() || slices.Contains(former, from)):
 				m.Flags &= unix.RTNH_F_ONLINK // the rest is state, which requests may not carry
-				errs = append(errs, c.Route.Delete(&m))
+				failure = cmp.Or(failure, explain("remove the one to "+r.Dest.String(), c.Route.Delete(&m)))
 				if _, ok := vacated[r.Dest]; !ok {
 					vacated[r.Dest] = m.Attributes.Priority
 				}
@@ -62,11 +63,9 @@ func SetRoutes(index int, src netip.Prefix, former []netip.Addr, routes []Route)
 			if !ok {
 				metric = behind[r.Dest]
 			}
-			if err := addRoute(c, index, src, r, metric); err != nil {
-				errs = append(errs, fmt.Errorf("to %s: %w", r.Dest, err))
-			}
+			failure = cmp.Or(failure, explain("add the one to "+r.Dest.String(), addRoute(c, index, src, r, metric)))
 		}
-		return errors.Join(errs...)
+		return failure
 	})
 }
 

@@ -109,7 +109,7 @@ func TestImpossibleMTUKeepsTheLease(t *testing.T) {
 	r.dnsmasq("192.0.2.1", "dhcp-option=26,9000")
 	r.start(Config{Interfaces: []string{"small0"}})
 	r.awaitNames("small0")
-	contains(t, r.said()[0], "small0: set MTU 9000: ", "keeping MTU 1500")
+	contains(t, r.said()[0], "small0: set MTU 9000: invalid argument; keeping MTU 1500")
 }
 
 func TestOthersResolvConfIsLeftAlone(t *testing.T) {
