@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 )
 
 const (
@@ -102,7 +103,7 @@ func Decode(data []byte) (Message, error) {
 		Language:  r.string(),
 	}}
 	start := len(data) - len(r.data)
-	if r.short || length < start || len(m.Language) > maxLanguage {
+	if r.short || length < start || !isLanguage(m.Language) {
 		return Message{}, fmt.Errorf("malformed header: %w", ParseError)
 	}
 	m.Body = &Unsupported{function}
@@ -129,6 +130,12 @@ func Decode(data []byte) (Message, error) {
 	}
 	m.Body = body
 	return m, nil
+}
+
+// isLanguage keeps a reply, which repeats the tag, from carrying text of the
+// requester's choice. Digits came into language tags after RFC 2608.
+func isLanguage(tag string) bool {
+	return len(tag) <= maxLanguage && strings.Trim(strings.ToLower(tag), "abcdefghijklmnopqrstuvwxyz0123456789-") == ""
 }
 
 // skipExtensions follows the chain of RFC 2608 section 9.1. Offsets must rise,

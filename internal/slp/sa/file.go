@@ -38,7 +38,7 @@ func ReadFile(path string, scopes []string) (File, error) {
 	return ParseFile(path, lines, scopes)
 }
 
-// ParseFile reads OpenSLP's registration format (RFC 2614 section 2.3). If
+// ParseFile reads OpenSLP's registration format. If
 // scopes is not empty, registrations may name only those, and are in all of
 // them by default; otherwise the default is DEFAULT.
 func ParseFile(name string, lines, scopes []string) (File, error) {

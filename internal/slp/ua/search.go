@@ -142,7 +142,7 @@ func (s *search) settled() bool {
 	case !found || slices.ContainsFunc(s.agents, (*agent).fetching):
 		return false
 	case !firm:
-		return s.quiet >= patienceSweeps && !s.fallbackInDoubt()
+		return s.fallbackStands()
 	case slices.ContainsFunc(s.agents, func(a *agent) bool { return a.heard() && a.owes() }):
 		return s.quiet >= patienceSweeps
 	}
@@ -162,17 +162,17 @@ func (s *search) found() (found, firm bool) {
 	return found, firm
 }
 
-// fallbackInDoubt reports whether an agent that is known to be alive has yet
-// to answer a question that outranks the fallbacks.
-func (s *search) fallbackInDoubt() bool {
+// fallbackStands reports whether every agent known to be alive has answered the
+// questions that outrank the fallbacks, and the others have had their chance.
+func (s *search) fallbackStands() bool {
 	for _, a := range s.agents {
 		for i, q := range a.questions {
 			if a.heard() && !q.done && !s.req.Filters[i].Fallback {
-				return true
+				return false
 			}
 		}
 	}
-	return false
+	return s.quiet >= patienceSweeps
 }
 
 func (s *search) answers() []Answer {

@@ -91,9 +91,8 @@ func Search(ctx context.Context, cfg Config, req Request) ([]Answer, error) {
 	s.workers.Wait()
 
 	found, firm := s.found()
-	// A fallback needs the silence of everybody else, which an interrupted
-	// search has not established.
-	if firm || found && ctx.Err() == nil && !s.fallbackInDoubt() {
+	// Running out of time is no reason to take a fallback.
+	if firm || found && (s.exhausted() || s.fallbackStands()) {
 		return s.answers(), nil
 	}
 	return nil, s.failure(ctx.Err())
