@@ -1,0 +1,119 @@
+package boot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// connection is a socket on which a login succeeded.
+type connection struct {
+	*iscsi.Conn
+	session   iscsi.Session
+	candidate Candidate
+}
+
+// loginRequest is what the logins to the portals of one target share.
+type loginRequest struct {
+	initiator rootpath.Name
+	// lastResort says that no other target is left to try.
+	lastResort bool
+}
+
+// login connects to one candidate. It calls isid for each socket that it opens.
+func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid func() (iscsi.ISID, error)) (connection, error) {
+	patience := r.patience(ctx, req.lastResort)
+	conn, session, err := iscsi.Connect(ctx, c.Portal, r.loginConfig(req.initiator, c),
+		func(ctx context.Context, portal rootpath.Portal) (*iscsi.Conn, iscsi.ISID, error) {
+			socket, err := r.dial(ctx, portal, c.Netdev)
+			if err != nil {
+				return nil, iscsi.ISID{}, err
+			}
+			id, err := isid()
+			if err != nil {
+				_ = socket.Close()
+				return nil, iscsi.ISID{}, err
+			}
+			return iscsi.NewConn(socket, patience), id, nil
+		})
+	if err != nil {
+		if errors.Is(err, iscsi.ErrSilent) && ctx.Err() == nil {
+			r.silences.Add(1)
+		}
+		return connection{}, loginError(req.initiator, c, err)
+	}
+	return connection{conn, session, c}, nil
+}
+
+func (r *run) loginConfig(initiator rootpath.Name, c Candidate) iscsi.Config {
+	l := r.settings.Login
+	return iscsi.Config{Initiator: initiator, Alias: l.Alias, Target: c.Target, Credentials: c.Credentials,
+		Algorithms: l.Algorithms, Offer: l.Offer, Log: r.log}
+}
+
+// patience is how long to wait for one response. It doubles after each
+// silence, so that a slow target gets through in the end, and is the whole of
+// a timeout that has no better use.
+func (r *run) patience(ctx context.Context, lastResort bool) time.Duration {
+	const maxDoublings = 4
+	if _, limited := ctx.Deadline(); limited && lastResort {
+		return 0
+	}
+	return r.settings.Login.Patience << min(r.silences.Load(), maxDoublings)
+}
+
+func loginError(initiator rootpath.Name, c Candidate, err error) *Error {
+	var e *Error
+	if errors.As(err, &e) {
+		return e
+	}
+	who := string(initiator)
+	if user := c.Credentials.User; user != "" {
+		who += fmt.Sprintf(" (CHAP user %q)", user)
+	}
+	if c.Target == "" {
+		e = passing(stageDiscovery, exitLogin, "SendTargets at %v as %s: %w", c.Portal, who, err)
+	} else {
+		e = passing(stageLogin, exitLogin, "%s at %v as %s: %w", c.Target, c.Portal, who, err)
+	}
+	if e.final = iscsi.Final(err); errors.Is(err, iscsi.ErrAuth) {
+		e.ExitCode = exitAuth
+	}
+	return e
+}
+
+// loggedIn reports the login stage.
+func (r *run) loggedIn(c connection) {
+	s, alias := c.session, ""
+	if s.Alias != "" && s.Alias != string(s.Target) {
+		alias = fmt.Sprintf(" %.64q", s.Alias)
+	}
+	if s.Target != c.candidate.Target {
+		r.report.note("login: the target knows %s only as %s", c.candidate.Target, s.Target)
+	}
+	r.report.done("%s%s at %v, authentication: %s", s.Target, alias, s.Portal, s.Auth())
+}
+
+// eachTarget calls try with the portals of one target after another, until one
+// works. Different targets never race: the same answers must give the same disk.
+func (r *run) eachTarget(ctx context.Context, resolution *Resolution, try func(loginRequest, []Candidate) error) error {
+	var errs []error
+	groups := byTarget(resolution.Candidates)
+	for i, portals := range groups {
+		last := i == len(groups)-1
+		err := try(loginRequest{resolution.Initiator, last}, portals)
+		if err == nil {
+			return nil
+		}
+		// After a change of network the earlier targets deserve another try.
+		if errs = append(errs, err); last || ctx.Err() != nil || closed(r.networkChanged) && !asError(err).final {
+			break
+		}
+		r.report.note("%v (trying the next target)", err)
+	}
+	return summarise(errs)
+}

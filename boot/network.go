@@ -1,0 +1,97 @@
+package boot
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/uplink"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// lookupPatience limits the look-up that only decides whether the network is
+// up already.
+const lookupPatience = 2 * time.Second
+
+// network returns the interfaces that are ready, once there is one. It returns
+// none when the host reaches its target as it is and DHCP has nothing to add.
+func (r *run) network(ctx context.Context) ([]uplink.Uplink, error) {
+	if r.uplinks == nil {
+		cfg, needed := r.networkConfig(ctx)
+		if !needed {
+			return nil, nil
+		}
+		r.report.enter(stageNetwork, "the interfaces")
+		var err error
+		if r.uplinks, err = uplink.Start(ctx, cfg); err != nil {
+			return nil, final(stageNetwork, exitNetwork, "%w", err)
+		}
+	}
+	for {
+		var up []uplink.Uplink
+		if up, r.networkChanged = r.uplinks.Current(); len(up) > 0 {
+			return up, nil
+		}
+		r.report.enterFunc(stageNetwork, func() string { return "a lease: " + r.uplinks.Pending() })
+		select {
+		case <-r.networkChanged:
+		case <-ctx.Done():
+			return nil, passing(stageNetwork, exitNetwork, "no lease: %s", r.uplinks.Pending())
+		}
+	}
+}
+
+// networkConfig leaves alone as much of a running host as it can: a dry run
+// must not start DHCP on interfaces that have nothing to do with the target.
+func (r *run) networkConfig(ctx context.Context) (cfg uplink.Config, needed bool) {
+	s := r.settings
+	serversKnown := len(s.Paths) > 0 && !slices.ContainsFunc(s.Paths, func(p rootpath.Path) bool { return p.Host == "" })
+	cfg = uplink.Config{Interfaces: s.Interfaces, NeedOptions: !serversKnown || s.InitiatorSource == settings.Unset, Log: r.log}
+	if !serversKnown || len(s.Interfaces) > 0 {
+		return cfg, true
+	}
+	var via []string
+	for _, path := range s.Paths {
+		link := interfaceTo(ctx, nil, path.Portal)
+		if link == nil {
+			return cfg, true
+		}
+		if len(link.HardwareAddr) > 0 && !slices.Contains(via, link.Name) {
+			via = append(via, link.Name)
+		}
+	}
+	cfg.Interfaces = via
+	return cfg, cfg.NeedOptions && len(via) > 0
+}
+
+// interfaceTo returns the interface whose address the host would use towards
+// portal, or nil if there is no route. Nothing is sent to the portal.
+func interfaceTo(ctx context.Context, resolver *net.Resolver, portal rootpath.Portal) *net.Interface {
+	dialer := net.Dialer{Timeout: lookupPatience, Resolver: resolver}
+	conn, err := dialer.DialContext(ctx, "udp", portal.String())
+	if err != nil {
+		return nil
+	}
+	defer conn.Close()
+	local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
+	links, _ := net.Interfaces()
+	for _, link := range links {
+		addrs, _ := link.Addrs()
+		for _, addr := range addrs {
+			if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr() == local.Addr().WithZone("") {
+				return &link
+			}
+		}
+	}
+	return nil
+}
+
+func (r *run) resolver() *net.Resolver {
+	if r.uplinks == nil {
+		return nil
+	}
+	return r.uplinks.Resolver()
+}

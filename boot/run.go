@@ -1,0 +1,145 @@
+package boot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/uplink"
+)
+
+// Our own timers; no specification sets them.
+const (
+	firstRetry   = 100 * time.Millisecond
+	longestRetry = 3 * time.Second
+)
+
+// run is one pass through the pipeline, with its retries.
+type run struct {
+	settings *settings.Settings
+	log      progress.Log
+	report   *reporter
+	cancel   context.CancelFunc
+
+	// uplinks is nil while the network stage has not run, or is not needed.
+	uplinks *uplink.Set
+	// networkChanged is closed when the view that this try began with is stale.
+	networkChanged <-chan struct{}
+	// silences counts logins that went unanswered.
+	silences atomic.Int32
+}
+
+// start reads the settings. The context that it returns ends at the timeout.
+func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
+	s, err := settings.Load(settings.Sources{Boot: cfg.Initramfs, Flags: cfg.Settings, Cmdline: cfg.Cmdline, File: cfg.ConfigFile})
+	r := &run{settings: s, log: cfg.Log}
+	if s.Verbose && cfg.Log != nil {
+		r.log = func(_ bool, line string) { cfg.Log(false, line) }
+	}
+	for _, warning := range s.Warnings {
+		r.log.Infof("warning: %s", warning)
+	}
+	if err != nil {
+		return nil, nil, final(stageSettings, exitSettings, "%w", err)
+	}
+	if s.Timeout > 0 {
+		ctx, r.cancel = context.WithTimeout(ctx, s.Timeout)
+	} else {
+		ctx, r.cancel = context.WithCancel(ctx)
+	}
+	r.report = newReporter(r.log)
+	return r, ctx, nil
+}
+
+func (r *run) close() {
+	r.cancel()
+	r.report.close()
+	if r.uplinks != nil {
+		r.uplinks.Close()
+	}
+}
+
+// retry resolves and calls use, until that works, cannot work, or time is up.
+// Each try resolves afresh, so that a mended server is noticed.
+func (r *run) retry(ctx context.Context, use func(context.Context, *Resolution) error) (*Resolution, error) {
+	delay := backoff.Backoff{First: firstRetry, Max: longestRetry}
+	var last *Error
+	for {
+		began := time.Now()
+		resolution, err := r.resolve(ctx)
+		if err == nil {
+			err = use(ctx, resolution)
+		}
+		if err == nil {
+			resolution.Timings = r.report.timings()
+			return resolution, nil
+		}
+		failure := asError(err)
+		if ctx.Err() != nil {
+			// A try that was cut short knows less than the last whole one.
+			if last != nil && (last.Stage == failure.Stage || time.Since(began) < time.Second) {
+				failure = last
+			}
+			return nil, r.giveUp(ctx, failure)
+		}
+		if failure.final {
+			return nil, failure
+		}
+		if closed(r.networkChanged) {
+			r.log.Debugf("network: changed; starting over")
+			continue
+		}
+		last = failure
+		r.report.retrying(failure)
+		if r.uplinks != nil {
+			r.uplinks.Refresh()
+		}
+		if delay.Wait(ctx, r.networkChanged) != nil {
+			return nil, r.giveUp(ctx, failure)
+		}
+	}
+}
+
+// giveUp adds to failure why the run ended.
+func (r *run) giveUp(ctx context.Context, failure *Error) *Error {
+	if errors.Is(ctx.Err(), context.Canceled) {
+		return final(failure.Stage, exitOther, "interrupted: %w", ctx.Err())
+	}
+	return final(failure.Stage, failure.ExitCode, "%w (gave up after %s)", failure.Err, progress.Duration(r.report.elapsed()))
+}
+
+func closed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+// untilNetworkChanges returns a context for a wait that a new interface or
+// lease may make pointless.
+func (r *run) untilNetworkChanges(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	go func(changed <-chan struct{}) {
+		select {
+		case <-changed:
+			cancel()
+		case <-ctx.Done():
+		}
+	}(r.networkChanged)
+	return ctx, cancel
+}
+
+// count formats "1 portal" and "2 portals".
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/sessions"
+)
+
+type attachResult struct {
+	resolveResult
+	Device   string        `json:"device"`
+	Sessions []sessionJSON `json:"sessions"`
+
+	devices []string
+}
+
+func runAttach(ctx context.Context, in *invocation) (result, error) {
+	disk, err := boot.Attach(ctx, in.config)
+	if err != nil {
+		return nil, err
+	}
+	out := attachResult{resolveResult: newResolveResult(&disk.Resolution), Device: disk.Device, devices: disk.Devices}
+	if in.json {
+		out.Sessions = newSessionsJSON(slices.DeleteFunc(sessions.List(), func(s sessions.Session) bool {
+			return !slices.Contains(disk.Sessions, s.ID)
+		}))
+	}
+	return out, nil
+}
+
+// text prints the disk or, when root= leaves the choice open, all of them.
+func (r attachResult) text(w io.Writer) {
+	devices := r.devices
+	if r.Device != "" {
+		devices = []string{r.Device}
+	}
+	for _, device := range devices {
+		fmt.Fprintln(w, device)
+	}
+}

@@ -1,0 +1,98 @@
+// Command iscsiboot boots a diskless Linux host from iSCSI (RFC 4173). It runs
+// as a command, or as PID 1 of an initramfs.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/initramfs"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+)
+
+// The exit codes that this package chooses itself; [boot.Error] has the rest.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+	exitKernel  = 7
+)
+
+// command is one subcommand.
+type command struct {
+	name, operands, summary  string
+	minOperands, maxOperands int
+	run                      func(ctx context.Context, in *invocation) (result, error)
+}
+
+// result is what a command prints: as text, or as JSON by its field tags.
+type result interface{ text(w io.Writer) }
+
+func commands() []command {
+	return []command{
+		{"parse", "PATH", "explain a root path", 1, 1, runParse},
+		{"resolve", "", "get a lease, run discovery and list the candidates", 0, 0, runResolve},
+		{"attach", "", "log in, hand the session to the kernel and print the block device", 0, 0, runAttach},
+		{"status", "", "list the iSCSI sessions", 0, 0, runStatus},
+		{"detach", "[DEVICE|TARGET|SESSION]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
+		{"version", "", "print the build version", 0, 0, runVersion},
+	}
+}
+
+func main() {
+	if initramfs.IsInit() {
+		runInit()
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	stop()
+	os.Exit(code)
+}
+
+// run returns the exit code.
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	in, err := parseArguments(args, stderr)
+	if errors.Is(err, flag.ErrHelp) {
+		usage(stdout)
+		return 0
+	}
+	var out result
+	if err == nil {
+		out, err = dispatch(ctx, in)
+	}
+	code := 0
+	if err != nil {
+		failure := &boot.Error{Stage: "usage", ExitCode: exitUsage, Err: err}
+		errors.As(err, &failure)
+		fmt.Fprintf(stderr, "iscsiboot: %v\n", failure)
+		code, out = failure.ExitCode, failureResult{errorJSON{failure.Stage, progress.Plain(failure.Err.Error())}}
+	}
+	if err := write(stdout, out, in.json); err != nil && code == 0 {
+		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)
+		code = exitFailure
+	}
+	return code
+}
+
+func dispatch(ctx context.Context, in *invocation) (result, error) {
+	all := commands()
+	i := slices.IndexFunc(all, func(c command) bool { return c.name == in.command })
+	switch {
+	case in.command == "":
+		return nil, errors.New("no command given; see iscsiboot --help")
+	case i < 0:
+		return nil, fmt.Errorf("there is no command %s; see iscsiboot --help", quoteArgument(in.command))
+	}
+	c := all[i]
+	if len(in.operands) < c.minOperands || len(in.operands) > c.maxOperands {
+		return nil, fmt.Errorf("write iscsiboot %s [flags] %s; settings go in --cmdline, and a root path in --root-path", c.name, c.operands)
+	}
+	return c.run(ctx, in)
+}

@@ -1,0 +1,112 @@
+package kernel
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+const sessionPrefix = "/sys/class/iscsi_session/session"
+
+func sessionDir(id int) string { return sessionPrefix + strconv.Itoa(id) }
+
+// Info is what sysfs says of a session.
+type Info struct {
+	ID                int
+	Initiator, Target rootpath.Name
+	// Portal is the one connected to or, while there is none, the one to redial.
+	Portal      rootpath.Portal
+	PortalGroup int
+	// State is LOGGED_IN, FAILED while I/O waits, or FREE once it fails.
+	State string
+	Units []Unit
+}
+
+// LoggedIn reports whether I/O flows.
+func (i Info) LoggedIn() bool { return i.State == "LOGGED_IN" }
+
+// Unit is a logical unit that the kernel has found.
+type Unit struct {
+	scsi.Unit
+	// Device is a path such as /dev/sda, or empty while there is none.
+	Device string
+
+	dir string
+}
+
+// attribute returns a sysfs value, or "" for one that is unset or unreadable.
+func attribute(dir, name string) string {
+	data, err := os.ReadFile(filepath.Join(dir, name))
+	if value := strings.TrimSpace(string(data)); err == nil && value != "(null)" {
+		return value
+	}
+	return ""
+}
+
+func numericAttribute(dir, name string) int64 {
+	n, _ := strconv.ParseInt(attribute(dir, name), 10, 64)
+	return n
+}
+
+// glob is for patterns that are known to be well formed.
+func glob(pattern string) []string {
+	matches, _ := filepath.Glob(pattern)
+	return matches
+}
+
+// Sessions describes every iSCSI session of the host, in order.
+func Sessions() []Info {
+	var all []Info
+	for _, dir := range glob(sessionPrefix + "*") {
+		id, _ := strconv.Atoi(strings.TrimPrefix(dir, sessionPrefix))
+		if info, err := Describe(id); err == nil {
+			all = append(all, info)
+		}
+	}
+	slices.SortFunc(all, func(a, b Info) int { return a.ID - b.ID })
+	return all
+}
+
+// Describe reads one session. It causes no I/O to the target.
+func Describe(id int) (Info, error) {
+	dir := sessionDir(id)
+	info := Info{
+		ID:          id,
+		Initiator:   rootpath.Name(attribute(dir, "initiatorname")),
+		Target:      rootpath.Name(attribute(dir, "targetname")),
+		PortalGroup: int(numericAttribute(dir, "tpgt")),
+		State:       attribute(dir, "state"),
+	}
+	if info.State == "" {
+		return Info{}, fmt.Errorf("session %d: %w", id, os.ErrNotExist)
+	}
+	conn := fmt.Sprintf("/sys/class/iscsi_connection/connection%d:0", id)
+	for _, prefix := range []string{"persistent_", ""} {
+		if portal, err := rootpath.ParsePortal("[" + attribute(conn, prefix+"address") + "]:" + attribute(conn, prefix+"port")); err == nil {
+			info.Portal = portal
+		}
+	}
+	for _, unitDir := range glob(dir + "/device/target*/*:*:*:*") {
+		info.Units = append(info.Units, describeUnit(unitDir))
+	}
+	slices.SortFunc(info.Units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
+	return info, nil
+}
+
+func describeUnit(dir string) Unit {
+	const sysfsSector = 512 // whatever the disk's own size
+	lun, _ := strconv.ParseUint(dir[strings.LastIndexByte(dir, ':')+1:], 10, 64)
+	u := Unit{dir: dir, Unit: scsi.Unit{LUN: rootpath.LUNFromLinux(lun), Type: scsi.Type(numericAttribute(dir, "type"))}}
+	for _, block := range glob(dir + "/block/*") {
+		u.Device = "/dev/" + filepath.Base(block)
+		u.Bytes = uint64(numericAttribute(block, "size")) * sysfsSector
+	}
+	return u
+}

@@ -1,0 +1,103 @@
+// Package scsi asks a target which logical units it has and what they are,
+// with the three commands of SPC and SBC that change nothing.
+package scsi
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// CDB is a command descriptor block, padded with zeros.
+type CDB [16]byte
+
+// Reader runs a command that returns up to length bytes.
+type Reader interface {
+	Read(ctx context.Context, lun rootpath.LUN, cdb CDB, length int) ([]byte, error)
+}
+
+// Type is a peripheral device type.
+type Type uint8
+
+// IsDisk reports whether Linux's sd driver takes the type.
+func (t Type) IsDisk() bool { return t == 0x00 || t == 0x07 || t == 0x0e || t == 0x14 }
+
+func (t Type) String() string {
+	switch {
+	case t.IsDisk():
+		return "disk"
+	case t == 0x01:
+		return "tape"
+	case t == 0x05:
+		return "cdrom"
+	case t == 0x08:
+		return "changer"
+	case t == 0x0c:
+		return "controller"
+	case t == 0x0d:
+		return "enclosure"
+	}
+	return fmt.Sprintf("type-0x%02x", uint8(t))
+}
+
+// Unit is a logical unit. What the target would not tell is zero.
+type Unit struct {
+	LUN           rootpath.LUN
+	Type          Type
+	Bytes         uint64
+	Vendor, Model string
+	Serial        string
+}
+
+// StatusError is a command that the target received and did not complete.
+type StatusError struct {
+	Status byte
+	// The sense key, and the additional sense code with its qualifier.
+	Key  byte
+	Code uint16
+}
+
+const senseUnitAttention = 0x06
+
+func (e *StatusError) Error() string {
+	return fmt.Sprintf("SCSI status 0x%02x, sense key 0x%x, code 0x%04x", e.Status, e.Key, e.Code)
+}
+
+// Outcome turns a status and its sense data, of either format, into an error.
+func Outcome(status byte, sense []byte) error {
+	if status == 0 {
+		return nil
+	}
+	e := &StatusError{Status: status}
+	switch {
+	case len(sense) >= 4 && sense[0]&0x7e == 0x72:
+		e.Key, e.Code = sense[1]&0x0f, uint16(sense[2])<<8|uint16(sense[3])
+	case len(sense) >= 14:
+		e.Key, e.Code = sense[2]&0x0f, uint16(sense[12])<<8|uint16(sense[13])
+	}
+	return e
+}
+
+// read repeats a command past the unit attentions that greet a new session.
+func read(ctx context.Context, r Reader, lun rootpath.LUN, cdb CDB, length int) (data []byte, err error) {
+	const maxAttentions = 8
+	for range maxAttentions {
+		var status *StatusError
+		if data, err = r.Read(ctx, lun, cdb, length); !errors.As(err, &status) || status.Key != senseUnitAttention {
+			break
+		}
+	}
+	return data, err
+}
+
+// optional reads what a unit may decline to tell, in which case the data is nil.
+func optional(ctx context.Context, r Reader, lun rootpath.LUN, cdb CDB, length int) ([]byte, error) {
+	data, err := read(ctx, r, lun, cdb, length)
+	var status *StatusError
+	if errors.As(err, &status) {
+		return nil, nil
+	}
+	return data, err
+}

@@ -1,0 +1,200 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// key is one setting. The table drives parsing, --help and the reference page.
+type key struct {
+	name    string
+	aliases []string
+	// value shows the form of the value; it is empty for a switch.
+	value string
+	help  string
+	// set applies a value, or checks one item of a list.
+	set func(p *parser, value string) error
+	// list is set for a key that takes commas and may be repeated.
+	list func(*Settings) *[]string
+	// lenient keys are not worth stopping a boot for.
+	lenient bool
+	secret  bool
+}
+
+// keys is constant data, laid out by the compiler.
+var keys = []key{
+	{name: "root", value: "ROOT", set: setRoot,
+		help: "the root file system: UUID=, LABEL=, PARTUUID=, PARTLABEL= or a device; dhcp or a root path means the LUN itself or its one root partition"},
+	{name: "netroot", value: "PATH", set: setNetroot,
+		help: "a root path to log in to, or dhcp; may be repeated"},
+	{name: "rootfstype", value: "TYPE,...", help: "file system types to try; probed by default",
+		set: func(p *parser, v string) error { p.s.RootFSType = v; return nil }},
+	{name: "rootflags", value: "OPTION,...", help: "mount options of the root",
+		set: func(p *parser, v string) error { p.s.RootFlags = v; return nil }},
+	{name: "ro", help: "mount the root read-only (the default)",
+		set: func(p *parser, _ string) error { p.s.ReadWrite = false; return nil }},
+	{name: "rw", help: "mount the root writable",
+		set: func(p *parser, _ string) error { p.s.ReadWrite = true; return nil }},
+	{name: "init", value: "FILE", help: "the program to run in the root; /sbin/init by default",
+		set: func(p *parser, v string) error { p.s.Init = v; return nil }},
+
+	{name: "rd.iscsi.initiator", aliases: []string{"iscsi_initiator"}, value: "NAME", set: setInitiator,
+		help: "this host's iSCSI name"},
+	{name: "rd.iscsi.username", aliases: []string{"iscsi_username"}, value: "USER", help: "CHAP user name of this host",
+		set: func(p *parser, v string) error { p.login().User = v; return nil }},
+	{name: "rd.iscsi.password", aliases: []string{"iscsi_password"}, value: "SECRET", secret: true, help: "its secret",
+		set: func(p *parser, v string) error { p.login().Secret = rootpath.Secret(v); return nil }},
+	{name: "rd.iscsi.in.username", aliases: []string{"iscsi_in_username"}, value: "USER",
+		help: "CHAP user name that the target must prove; turns on mutual CHAP",
+		set:  func(p *parser, v string) error { p.login().ReverseUser = v; return nil }},
+	{name: "rd.iscsi.in.password", aliases: []string{"iscsi_in_password"}, value: "SECRET", secret: true, help: "its secret",
+		set: func(p *parser, v string) error { p.login().ReverseSecret = rootpath.Secret(v); return nil }},
+	{name: "rd.iscsi.param", aliases: []string{"iscsi_param"}, value: "NAME=VALUE", set: setParam,
+		help: "a session setting, by its name in iscsid.conf; may be repeated"},
+
+	{name: "iscsiboot.alias", value: "TEXT", set: setAlias, help: "a description of this host that the target may show"},
+	{name: "iscsiboot.interface", value: "NAME,...", set: checkInterface, list: func(s *Settings) *[]string { return &s.Interfaces },
+		help: "the network interfaces to use; all by default"},
+	{name: "iscsiboot.slp.agent", value: "HOST[:PORT],...", set: checkServer, list: func(s *Settings) *[]string { return &s.SLPAgents },
+		help: "SLP agents to ask by unicast"},
+	{name: "iscsiboot.slp.scope", value: "SCOPE,...", set: checkScope, list: func(s *Settings) *[]string { return &s.SLPScopes },
+		help: "SLP scopes; DEFAULT by default"},
+	{name: "iscsiboot.timeout", value: "TIME", lenient: true,
+		help: "give up after this long (90, 2m; 0 is never); 30 s for a command and never during a boot by default",
+		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Timeout) }},
+	{name: "iscsiboot.onfail", value: "ACTION", lenient: true, help: "what PID 1 does after a failure: retry (the default), reboot, poweroff or prompt",
+		set: func(p *parser, v string) error {
+			return parseChoice(v, &p.s.OnFail, "retry", "reboot", "poweroff", "prompt")
+		}},
+	{name: "iscsiboot.verbose", lenient: true, help: "show every exchange with a server",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Verbose) }},
+}
+
+// lookup finds a key whatever its case and, as the kernel does, takes "-" for "_".
+func lookup(name string) *key {
+	name = strings.ReplaceAll(name, "-", "_")
+	matches := func(known string) bool { return strings.EqualFold(known, name) }
+	for i := range keys {
+		if k := &keys[i]; matches(k.name) || slices.ContainsFunc(k.aliases, matches) {
+			return k
+		}
+	}
+	return nil
+}
+
+// Key describes a setting for --help and the manual.
+type Key struct {
+	// Form is "name=VALUE", or the bare name of a switch.
+	Form    string
+	Aliases []string
+	Help    string
+}
+
+// Keys lists every setting.
+func Keys() []Key {
+	list := make([]Key, len(keys))
+	for i, k := range keys {
+		list[i] = Key{Form: strings.TrimSuffix(k.name+"="+k.value, "="), Aliases: k.aliases, Help: k.help}
+	}
+	return list
+}
+
+func isDHCP(v string) bool { return v == "dhcp" || v == "dhcp6" }
+
+func setRoot(p *parser, v string) error {
+	p.s.Root = v
+	if !rootpath.Is(v) {
+		return nil
+	}
+	p.s.Root = "iscsi:"
+	path, err := rootpath.Parse(v)
+	if err != nil {
+		return err
+	}
+	p.s.Root, p.rootPath = path.String(), []rootpath.Path{path}
+	return nil
+}
+
+func setNetroot(p *parser, v string) error {
+	if isDHCP(v) {
+		p.wantsDHCP = true
+		return nil
+	}
+	path, err := rootpath.Parse(v)
+	if err != nil {
+		return err
+	}
+	p.netroots = append(p.netroots, path)
+	return nil
+}
+
+func setInitiator(p *parser, v string) error {
+	name, err := rootpath.ParseName(v)
+	if err != nil {
+		return fmt.Errorf("initiator name %q: %w; write a name such as iqn.2026-01.com.example:host", v, err)
+	}
+	p.s.Initiator, p.s.InitiatorSource = name, p.source
+	return nil
+}
+
+func checkInterface(_ *parser, v string) error {
+	const maxInterfaceName = 15
+	if len(v) > maxInterfaceName || strings.ContainsAny(v, "/: \t") {
+		return fmt.Errorf("%q is no interface name", v)
+	}
+	return nil
+}
+
+func checkServer(_ *parser, v string) error {
+	_, err := rootpath.ParsePortal(v)
+	return err
+}
+
+func checkScope(_ *parser, v string) error {
+	if len(v) > 255 {
+		return errors.New("a scope is at most 255 bytes long")
+	}
+	return nil
+}
+
+// parseTime reads seconds, or a duration with its unit.
+func parseTime(v string, to *time.Duration) error {
+	text := v
+	if _, err := strconv.ParseFloat(v, 64); err == nil {
+		text += "s"
+	}
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 {
+		return fmt.Errorf("%q is no length of time; write seconds (90) or add a unit (2m)", v)
+	}
+	*to = d
+	return nil
+}
+
+func parseChoice(v string, to *string, choices ...string) error {
+	i := slices.IndexFunc(choices, func(c string) bool { return strings.EqualFold(c, v) })
+	if i < 0 {
+		return fmt.Errorf("%q is none of %s", v, strings.Join(choices, ", "))
+	}
+	*to = choices[i]
+	return nil
+}
+
+// parseSwitch takes a bare key for "on".
+func parseSwitch(v string, to *bool) error {
+	switch strings.ToLower(v) {
+	case "", "1", "y", "yes", "on", "true":
+		*to = true
+	case "0", "n", "no", "off", "false":
+		*to = false
+	default:
+		return fmt.Errorf("%q is neither 1 nor 0", v)
+	}
+	return nil
+}

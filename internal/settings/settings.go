@@ -1,0 +1,155 @@
+// Package settings reads the one vocabulary of kernel command line words from
+// flags, the command line and the configuration file.
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/textfile"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+const (
+	// DefaultFile is read if it exists.
+	DefaultFile = "/etc/iscsiboot.conf"
+	// maxFile limits every file of settings.
+	maxFile = 1 << 20
+
+	commandTimeout = 30 * time.Second
+	ownPrefix      = "iscsiboot."
+)
+
+// Source says where a setting came from. Later ones win.
+type Source int
+
+// The sources of settings.
+const (
+	Unset Source = iota
+	File
+	Cmdline
+	Flag
+)
+
+func (s Source) String() string { return [...]string{"default", "file", "cmdline", "flag"}[s] }
+
+// Sources says what to read.
+type Sources struct {
+	// Boot selects the defaults of a boot, which never gives up.
+	Boot bool
+	// Flags are words that win over all others.
+	Flags []string
+	// Cmdline, if not nil, replaces /proc/cmdline.
+	Cmdline *string
+	// File, if not empty, replaces DefaultFile and must exist.
+	File string
+}
+
+// Settings is all that the administrator has said.
+type Settings struct {
+	// Paths are the root paths; with none, DHCP and discovery decide.
+	Paths      []rootpath.Path
+	PathSource Source
+
+	Initiator       rootpath.Name
+	InitiatorSource Source
+
+	Login Login
+
+	Interfaces []string
+	SLPAgents  []string
+	SLPScopes  []string
+
+	// Root is the value of root=, without credentials if it is a root path.
+	Root       string
+	RootFSType string
+	RootFlags  string
+	Init       string
+	ReadWrite  bool
+
+	// Timeout is zero for never.
+	Timeout time.Duration
+	OnFail  string
+	Verbose bool
+
+	// Warnings are about words that were understood and not followed.
+	Warnings []string
+}
+
+// RootIsFileSystem reports whether root= names a file system or device, so
+// that the root path need not pick a LUN.
+func (s *Settings) RootIsFileSystem() bool {
+	return s.Root != "" && !isDHCP(s.Root) && !rootpath.Is(s.Root)
+}
+
+// Load reads the settings. Even with an error it returns what it could read,
+// so that PID 1 knows what to do about the failure.
+func Load(from Sources) (*Settings, error) {
+	s := &Settings{OnFail: "retry", Timeout: commandTimeout, Login: defaultLogin()}
+	if from.Boot {
+		s.Timeout = 0
+	}
+	file, fileErr := readFile(from.File)
+	cmdline, cmdlineErr := readCmdline(from.Cmdline)
+	flags := make([]word, len(from.Flags))
+	for i, flag := range from.Flags {
+		flags[i] = newWord(flag, "flags")
+	}
+	errs := []error{
+		fileErr, cmdlineErr,
+		(&parser{s: s, source: File}).apply(file),
+		(&parser{s: s, source: Cmdline, kernel: from.Cmdline == nil}).apply(cmdline),
+		(&parser{s: s, source: Flag}).apply(flags),
+		s.Login.check(),
+	}
+	return s, firstError(errs)
+}
+
+// firstError keeps a message to one line, which matters on a console.
+func firstError(errs []error) error {
+	for _, err := range errs {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func readFile(path string) ([]word, error) {
+	optional := path == ""
+	if optional {
+		path = DefaultFile
+	}
+	lines, err := textfile.Read(path, maxFile)
+	if optional && errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return splitFile(path, lines)
+}
+
+func readCmdline(given *string) ([]word, error) {
+	if given != nil {
+		return splitCmdline(*given, "--cmdline"), nil
+	}
+	data, err := os.ReadFile("/proc/cmdline")
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("reading the kernel command line: %w", err)
+	}
+	return splitCmdline(string(data), "kernel command line"), nil
+}
+
+// IsSecret reports whether a command line word may hold a CHAP secret.
+func IsSecret(s string) bool {
+	w := newWord(s, "")
+	if k := lookup(w.key); k != nil && k.secret {
+		return true
+	}
+	return strings.Contains(strings.ToLower(s), "password") || strings.Contains(w.value, "@") && strings.Contains(strings.ToLower(s), "iscsi")
+}

@@ -1,0 +1,121 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// word is one key=value, or a bare key.
+type word struct {
+	key, value string
+	hasValue   bool
+	// where names its place for an error: "/etc/iscsiboot.conf:3".
+	where string
+}
+
+func newWord(s, where string) word {
+	key, value, hasValue := strings.Cut(s, "=")
+	return word{key: key, value: value, hasValue: hasValue, where: where}
+}
+
+func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' || c == 0 }
+
+// splitCmdline splits as the kernel does: double quotes protect white space,
+// and are dropped round a word or its value. What follows "--" is for init.
+func splitCmdline(s, where string) []word {
+	var words []word
+	for i := 0; i < len(s); i++ {
+		start := i
+		for quoted := false; i < len(s) && (quoted || !isSpace(s[i])); i++ {
+			quoted = quoted != (s[i] == '"')
+		}
+		field := s[start:i]
+		if field == "--" {
+			break
+		}
+		if field != "" {
+			w := newWord(unquote(field), where)
+			w.value = unquote(w.value)
+			words = append(words, w)
+		}
+	}
+	return words
+}
+
+func unquote(s string) string {
+	if inner, ok := strings.CutPrefix(s, `"`); ok {
+		return strings.TrimSuffix(inner, `"`)
+	}
+	return s
+}
+
+// splitFile reads words from the lines of a file, where people also write
+// comments, single quotes and spaces round "=".
+func splitFile(path string, lines []string) ([]word, error) {
+	var words []word
+	for i, line := range lines {
+		where := fmt.Sprintf("%s:%d", path, i+1)
+		for rest := skipSpace(line); rest != "" && rest[0] != '#' && rest[0] != ';'; rest = skipSpace(rest) {
+			var w word
+			var err error
+			if w, rest, err = nextFileWord(rest); err != nil {
+				return nil, fmt.Errorf("%s: %w", where, err)
+			}
+			w.where = where
+			words = append(words, w)
+		}
+	}
+	return words, nil
+}
+
+// spaces includes the no-break space that text pasted from a web page has.
+const spaces = " \t\u00a0"
+
+func skipSpace(s string) string { return strings.TrimLeft(s, spaces) }
+
+func nextFileWord(s string) (w word, rest string, err error) {
+	if s[0] == '"' || s[0] == '\'' {
+		whole, rest, err := nextFileValue(s)
+		return newWord(whole, ""), rest, err
+	}
+	end := strings.IndexAny(s+" ", spaces+"=")
+	w.key, rest = s[:end], s[end:]
+	after, ok := strings.CutPrefix(skipSpace(rest), "=")
+	if !ok {
+		return w, rest, nil
+	}
+	w.hasValue = true
+	spacedBefore, value := rest[0] != '=', skipSpace(after)
+	if spacedAfter := value != after; spacedAfter {
+		next := value[:strings.IndexAny(value+" ", spaces)]
+		switch {
+		case next == "" || next[0] == '#':
+			return w, "", nil
+		case !spacedBefore && strings.Index(next, "=") > 0 && next[0] != '"' && next[0] != '\'':
+			if key, _, _ := strings.Cut(next, "="); lookup(key) != nil {
+				return w, "", fmt.Errorf(`%s= may be empty or may take the next word; write %[1]s="" or close the gap`, w.key)
+			}
+		}
+	}
+	w.value, rest, err = nextFileValue(value)
+	return w, rest, err
+}
+
+func nextFileValue(s string) (value, rest string, err error) {
+	if strings.HasPrefix(s, "“") || strings.HasPrefix(s, "‘") {
+		return "", "", errors.New(`a value starts with a typographic quote; write " instead`)
+	}
+	if s == "" || s[0] != '"' && s[0] != '\'' {
+		end := strings.IndexAny(s+" ", spaces)
+		return s[:end], s[end:], nil
+	}
+	value, rest, closed := strings.Cut(s[1:], s[:1])
+	if !closed {
+		return "", "", errors.New("a quote is not closed")
+	}
+	if rest != "" && skipSpace(rest) == rest {
+		return "", "", errors.New("text follows a closing quote without a space")
+	}
+	return value, rest, nil
+}
