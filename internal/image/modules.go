@@ -31,6 +31,7 @@ var companions = map[string]struct{ before, after, beside []string }{
 	"virtio_net": {beside: []string{"virtio_pci", "virtio_mmio", "virtio_rng"}},
 	"usbnet":     {beside: []string{"xhci_pci", "ehci_pci"}},
 	"r8152":      {beside: []string{"xhci_pci", "ehci_pci"}},
+	"iscsi_tcp":  {before: []string{"crc32c"}}, // without it no connection can be made, even one without digests
 	"mlx4_core":  {after: []string{"mlx4_en"}},
 	"r8169":      {before: []string{"realtek"}},
 	"vfat":       {before: []string{"nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"}},

@@ -158,7 +158,7 @@ func (c Config) choose(seen []volume, holdsInit func(volume) error) (volume, err
 	})
 	switch len(bootable) {
 	case 0:
-		return volume{}, fmt.Errorf("found no root file system on %s, which has %s%s; check the LUN, or name the root with root=UUID=...",
+		return volume{}, fmt.Errorf("found no root file system on %s, which has %s%s; check the LUN, or name the root with root=",
 			c.LUN, describe(volumes), strings.Join(reasons[:min(len(reasons), maxListed)], ""))
 	case 1:
 		return bootable[0], nil

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/order"
 )
 
 // maxListed bounds the volumes named in one message.
@@ -150,7 +152,7 @@ func scanDisk(disk string) []volume {
 		v.device, v.number = devicePath(child.Name()), int(number(filepath.Join(dir, child.Name()), "partition"))
 		volumes = append(volumes, v)
 	}
-	slices.SortFunc(volumes, func(a, b volume) int { return a.number - b.number })
+	order.By(volumes, func(a, b volume) int { return a.number - b.number })
 	entries := noTable
 	if len(volumes) == 0 {
 		volumes = []volume{whole}
