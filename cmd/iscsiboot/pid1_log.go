@@ -1,0 +1,74 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+)
+
+// Levels of the kernel log.
+const (
+	levelError = 3
+	levelInfo  = 6
+)
+
+const (
+	daemonFacility = 3 << 3
+	// maxKernelRecord leaves room for prefixes in the kernel's 976 bytes.
+	maxKernelRecord = 900
+)
+
+// bootLog writes a line to the kernel log, and to the console unless the kernel
+// is going to show it there. It may be called from any goroutine.
+func bootLog(level int, line string) {
+	line = progress.Plain(line)
+	logged := true
+	for _, record := range kernelRecords(line) {
+		logged = writeKernelLog(fmt.Sprintf("<%d>iscsiboot: %s\n", daemonFacility|level, record)) && logged
+	}
+	if !logged || !kernelShows(level) {
+		fmt.Fprintf(os.Stderr, "iscsiboot: %s\n", line)
+	}
+}
+
+// writeKernelLog opens the log for each record, because the kernel throttles
+// each open file to ten records in five seconds.
+func writeKernelLog(record string) bool {
+	f, err := os.OpenFile("/dev/kmsg", os.O_WRONLY, 0)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	_, err = f.WriteString(record)
+	return err == nil
+}
+
+// kernelRecords cuts a line into pieces that the kernel accepts. The end of a
+// long message is kept, for it says what to try.
+func kernelRecords(line string) []string {
+	var records []string
+	for len(line) > maxKernelRecord {
+		n := maxKernelRecord
+		for !utf8.RuneStart(line[n]) {
+			n--
+		}
+		records, line = append(records, line[:n]), line[n:]
+	}
+	return append(records, line)
+}
+
+// kernelShows reports whether the kernel prints our records of this level on its consoles.
+func kernelShows(level int) bool {
+	firstWord := func(file string) string {
+		text, _ := os.ReadFile(file) // without it, a line shows twice at worst
+		word, _, _ := strings.Cut(strings.TrimSpace(string(text)), "\t")
+		return word
+	}
+	consoleLevel, _ := strconv.Atoi(firstWord("/proc/sys/kernel/printk"))
+	return (level < consoleLevel || firstWord("/sys/module/printk/parameters/ignore_loglevel") == "Y") &&
+		firstWord("/proc/sys/kernel/printk_devkmsg") != "off"
+}

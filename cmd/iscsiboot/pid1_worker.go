@@ -1,0 +1,130 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/initramfs"
+	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/rootfs"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+)
+
+const (
+	// workerName is the worker's argv[0]. At shutdown, systemd spares a process
+	// whose name starts with "@", for it serves the root's storage.
+	workerName = "@iscsiboot-worker"
+	// workerChannel is the descriptor of its socket to PID 1.
+	workerChannel = 3
+)
+
+// workerReport is the one message from the worker to PID 1.
+type workerReport struct {
+	Init  string // the program to run; newRoot is mounted
+	Error string
+}
+
+// The worker is no command, so it is told apart before main looks for one.
+func init() {
+	if len(os.Args) == 1 && os.Args[0] == workerName && os.Getppid() == 1 {
+		os.Exit(runWorker())
+	}
+}
+
+func runWorker() int {
+	unix.CloseOnExec(workerChannel)
+	channel := os.NewFile(workerChannel, "init")
+
+	var report workerReport
+	var err error
+	if report.Init, err = attachAndMount(context.Background()); err != nil {
+		report.Error = err.Error()
+	}
+	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
+		return 1
+	}
+	// PID 1's end closes as it becomes the root's init.
+	_, _ = io.Copy(io.Discard, channel)
+	if err := initramfs.Free(); err != nil {
+		bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
+	}
+	return 0
+}
+
+// attachAndMount mounts the root on newRoot and returns the path of its init.
+func attachAndMount(ctx context.Context) (string, error) {
+	start := time.Now()
+	s, err := settings.Load(settings.Sources{Boot: true})
+	if err != nil {
+		return "", fmt.Errorf("settings: %w", err)
+	}
+	log := progress.Log(func(verbose bool, line string) {
+		if !verbose || s.Verbose {
+			bootLog(levelInfo, line)
+		}
+	})
+	stop, err := startDrivers(ctx, s.RootFSType, log)
+	if err != nil {
+		return "", fmt.Errorf("drivers: %w", err)
+	}
+	defer stop()
+
+	disk, err := boot.Attach(ctx, boot.Config{Initramfs: true, Log: log})
+	if err != nil {
+		return "", err
+	}
+	root := rootfs.Config{
+		FSType: s.RootFSType, Flags: s.RootFlags, Init: s.Init, ReadWrite: s.ReadWrite,
+		LUN: disk.Device, Disks: disk.Devices, Log: log,
+	}
+	if s.RootIsFileSystem() {
+		root.Root = s.Root
+	}
+	if s.Timeout != 0 {
+		root.Deadline = start.Add(s.Timeout)
+	}
+	init, err := rootfs.Mount(ctx, root, newRoot)
+	if err != nil {
+		return "", fmt.Errorf("root: %w", err)
+	}
+	return init, nil
+}
+
+// startDrivers returns once the network cards have their drivers. The other
+// modules load while the boot waits for the network.
+func startDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop func(), err error) {
+	drivers, err := kmod.LoadDrivers(ctx, log)
+	if errors.Is(err, fs.ErrNotExist) {
+		return func() {}, nil // somebody else's image, for a kernel with its drivers built in
+	} else if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	running.Go(func() { drivers.Watch(ctx) })
+	running.Go(func() {
+		// This is only a head start: whoever needs a module loads it, and reports failure.
+		_ = kmod.Load(ctx, "iscsi_tcp", "sd_mod")
+		if first, _, _ := strings.Cut(fsTypes, ","); first != "" {
+			_ = rootfs.LoadDriver(ctx, first)
+		} else if only := drivers.FileSystems(); len(only) == 1 {
+			_ = kmod.Load(ctx, only[0])
+		}
+	})
+	return func() {
+		cancel()
+		running.Wait()
+	}, nil
+}
