@@ -8,9 +8,9 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -68,7 +68,7 @@ func find(ctx context.Context, cfg Config, q Query, timing ua.Timing) ([]Candida
 	if err != nil {
 		return nil, err
 	}
-	return order(offers), nil
+	return rank(offers), nil
 }
 
 // offer is a candidate as one finder reports it.
@@ -77,14 +77,14 @@ type offer struct {
 	listed bool // the target's boot list names this initiator
 }
 
-// order sorts offers and merges duplicates. Every field takes part in the
+// rank sorts offers and merges duplicates. Every field takes part in the
 // comparison, so the order in which they arrived leaves no trace.
-func order(offers []offer) []Candidate {
+func rank(offers []offer) []Candidate {
 	folded := make(map[rootpath.Name]rootpath.Name)
 	for _, o := range offers {
 		folded[o.Target] = o.Target.Fold()
 	}
-	slices.SortFunc(offers, func(a, b offer) int {
+	order.By(offers, func(a, b offer) int {
 		return cmp.Or(
 			trueFirst(a.listed, b.listed),
 			cmp.Compare(folded[a.Target], folded[b.Target]),

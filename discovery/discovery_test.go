@@ -129,7 +129,7 @@ func TestOrderIgnoresArrival(t *testing.T) {
 	}
 	for range 100 {
 		rand.Shuffle(len(offers), func(i, j int) { offers[i], offers[j] = offers[j], offers[i] })
-		if got := order(offers); !slices.Equal(got, want) {
+		if got := rank(offers); !slices.Equal(got, want) {
 			t.Fatalf("got %v", got)
 		}
 	}

@@ -40,8 +40,10 @@ func Open(ctx context.Context) (*Initiator, error) {
 	}
 	// Kernels that need crc32c, even with digests off, say so in createConn.
 	_ = kmod.Load(ctx, "crc32c")
-	if err := kmod.Load(ctx, "iscsi_tcp", "sd_mod"); err != nil {
-		return nil, fmt.Errorf("this kernel's iSCSI initiator is not available: %w", err)
+	for _, module := range []string{"iscsi_tcp", "sd_mod"} {
+		if err := kmod.Load(ctx, module); err != nil {
+			return nil, err
+		}
 	}
 	text, err := os.ReadFile(handleFile)
 	if errors.Is(err, fs.ErrNotExist) {

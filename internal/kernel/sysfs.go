@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -70,7 +70,7 @@ func Sessions() []Info {
 			all = append(all, info)
 		}
 	}
-	slices.SortFunc(all, func(a, b Info) int { return a.ID - b.ID })
+	order.By(all, func(a, b Info) int { return a.ID - b.ID })
 	return all
 }
 
@@ -96,7 +96,7 @@ func Describe(id int) (Info, error) {
 	for _, unitDir := range glob(dir + "/device/target*/*:*:*:*") {
 		info.Units = append(info.Units, describeUnit(unitDir))
 	}
-	slices.SortFunc(info.Units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
+	order.By(info.Units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
 	return info, nil
 }
 

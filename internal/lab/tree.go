@@ -89,6 +89,7 @@ func (tr tree) addBase() {
 	for _, applet := range []string{"sh", "mount"} {
 		check(tr.t, os.Symlink("busybox", filepath.Join(tr.dir, "bin", applet)))
 	}
+	check(tr.t, os.Symlink("../bin/busybox", filepath.Join(tr.dir, "sbin/modprobe")))
 	tr.write("/etc/passwd", []byte("root:x:0:0:root:/:/bin/sh\n"), 0o644)
 	tr.script("/etc/lab/serve.sh", "serve.sh")
 	tr.script("/etc/udhcpc/default.script", "udhcpc.sh")

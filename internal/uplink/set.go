@@ -18,6 +18,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
@@ -212,7 +213,7 @@ func (s *Set) byName() []*worker {
 	for _, w := range s.workers {
 		workers = append(workers, w)
 	}
-	slices.SortFunc(workers, func(a, b *worker) int { return cmp.Compare(a.shown.name, b.shown.name) })
+	order.By(workers, func(a, b *worker) int { return cmp.Compare(a.shown.name, b.shown.name) })
 	return workers
 }
 
