@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/image"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
 )
 
 const usage = `Usage: iscsiboot-mkinitramfs --output FILE [flags]
@@ -85,6 +86,12 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 	}
 	if err := img.WriteFile(output); err != nil {
 		return fmt.Errorf("write the image: %w", err)
+	}
+	if o.Config != "" {
+		// Only a warning, because the kernel command line may supply what the file lacks.
+		if _, err := settings.Load(settings.Sources{Boot: true, File: o.Config, Cmdline: new("")}); err != nil {
+			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings alone will not boot: %v\n", err)
+		}
 	}
 	if len(img.NoFirmware) > 0 {
 		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: note: %s has no firmware for %s; some of their cards need it\n",

@@ -104,6 +104,16 @@ func TestKernelWithoutZstdGetsGzip(t *testing.T) {
 	contains(t, shell(t, root, "gzip -t <"+image+"; stat -c mode=%a "+image), "mode=644")
 }
 
+func TestWarnings(t *testing.T) {
+	root := smallRoot(t)
+	shell(t, root, "echo iscsiboot.timeuot=5 >conf")
+	var out bytes.Buffer
+	if code := run([]string{"--root", root, "--agent", agent(t), "--output", root + "/image", "--compress", "none", "--config", root + "/conf"}, &out, &out); code != 0 {
+		t.Errorf("exit code %d", code)
+	}
+	contains(t, out.String(), "will not boot", "iscsiboot.timeuot", "no firmware for bnx2;")
+}
+
 func TestRefusals(t *testing.T) {
 	for _, c := range []struct {
 		change, args, want string

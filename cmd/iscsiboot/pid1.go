@@ -38,9 +38,10 @@ func runInit() {
 		}
 		delay := retries.Next()
 		bootLog(levelInfo, "trying again in "+progress.Duration(delay)+" (iscsiboot.onfail=retry)")
-		for timer := time.After(delay); timer != nil; reap(0) {
+		for timer := time.After(delay); timer != nil; {
 			select {
 			case <-childEnded:
+				_ = reap(0) // only orphans are left
 			case <-timer:
 				timer = nil
 			}
