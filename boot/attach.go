@@ -145,7 +145,7 @@ func (a *attacher) record(resolution *Resolution, used Candidate) sessions.Recor
 	record := sessions.Record{Request: a.request(), Target: used.Target, Device: a.disk.Device,
 		Initiator: resolution.Initiator, InitiatorSource: resolution.InitiatorSource}
 	for _, c := range resolution.Candidates {
-		record.Candidates = append(record.Candidates, sessions.Candidate{Path: c.Path.String(), Source: c.Source})
+		record.Candidates = append(record.Candidates, sessions.Candidate{Path: c.String(), Source: c.Source})
 	}
 	return record
 }

@@ -90,12 +90,17 @@ func Lock(ctx context.Context) (unlock func(), err error) {
 		return nil, err
 	}
 	unlock = func() { _ = f.Close() }
-	locked := make(chan error, 1)
-	go func() { locked <- unix.Flock(int(f.Fd()), unix.LOCK_EX) }()
+	returned := make(chan struct{})
+	var lockErr error
+	go func() {
+		defer close(returned)
+		lockErr = unix.Flock(int(f.Fd()), unix.LOCK_EX)
+	}()
 	select {
-	case err = <-locked:
+	case <-returned:
+		err = lockErr
 	case <-ctx.Done():
-		go func() { <-locked; unlock() }()
+		go func() { <-returned; unlock() }()
 		return nil, errors.New("another iscsiboot is still attaching or detaching")
 	}
 	if err != nil {
