@@ -19,8 +19,6 @@ const (
 	diskPatience = 2 * time.Minute
 	// otherDisksPatience keeps a sick LUN that is not ours from holding up a boot.
 	otherDisksPatience = 3 * time.Second
-	// abandonPatience limits the courtesy of a logout after a failure.
-	abandonPatience = 2 * time.Second
 )
 
 // entrant is a login in a race. Each has a kernel session of its own, because
@@ -85,7 +83,7 @@ func (a *attacher) establish(ctx context.Context, k *kernel.Initiator, req login
 
 // abandon ends a session that turned out to be of no use.
 func (a *attacher) abandon(ctx context.Context, s *kernel.Session) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abandonPatience)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), logoutPatience)
 	defer cancel()
 	if err := s.Logout(ctx); err != nil && !errors.Is(err, kernel.ErrNoLogout) {
 		a.log.Infof("warning: %v", err)

@@ -10,6 +10,10 @@ import (
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
+// logoutPatience limits the courtesy of a logout from a session that is of no
+// further use.
+const logoutPatience = 2 * time.Second
+
 // connection is a socket on which a login succeeded.
 type connection struct {
 	*iscsi.Conn
@@ -47,6 +51,18 @@ func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid fun
 		return connection{}, loginError(req.initiator, c, err)
 	}
 	return connection{conn, session, c}, nil
+}
+
+// randomISID is for a session that stays in user space.
+func randomISID() (iscsi.ISID, error) { return iscsi.RandomISID(), nil }
+
+// logout ends a session in user space. Its work is done, so failure is no news.
+func (r *run) logout(ctx context.Context, client *iscsi.Client) {
+	ctx, cancel := context.WithTimeout(ctx, logoutPatience)
+	defer cancel()
+	if err := client.Logout(ctx); err != nil {
+		r.log.Debugf("login: logging out: %v", err)
+	}
 }
 
 func (r *run) loginConfig(initiator rootpath.Name, c Candidate) iscsi.Config {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -71,15 +70,11 @@ func nameLUN(lun rootpath.LUN) string {
 }
 
 func listLUNs(units []scsi.Unit) string {
-	const most = 16
 	var names []string
-	for _, u := range units[:min(len(units), most)] {
+	for _, u := range units {
 		names = append(names, nameLUN(u.LUN))
 	}
-	if len(units) > most {
-		names = append(names, fmt.Sprintf("and %d more", len(units)-most))
-	}
-	return "LUN " + strings.Join(names, ", ")
+	return "LUN " + abridge(names)
 }
 
 // pickDisk applies [chooseLUN] for a candidate. When root= names a file system

@@ -39,6 +39,9 @@ func (r *run) resolve(ctx context.Context) (*Resolution, error) {
 			me, found, err = r.discover(ctx, me, up, path)
 		}
 		r.report.note("initiator: %s, from %s", me.name, me.source)
+		if path.Host != "" && path.Target == "" {
+			found, err = r.sendTargets(ctx, me.name, path, len(given) == 1)
+		}
 		if err != nil {
 			errs = append(errs, err)
 			continue

@@ -39,6 +39,7 @@ func commands() []command {
 	return []command{
 		{"parse", "PATH", "explain a root path", 1, 1, runParse},
 		{"resolve", "", "get a lease, run discovery and list the candidates", 0, 0, runResolve},
+		{"check", "", "resolve, log in from user space, list the LUNs and log out", 0, 0, runCheck},
 		{"attach", "", "log in, hand the session to the kernel and print the block device", 0, 0, runAttach},
 		{"status", "", "list the iSCSI sessions", 0, 0, runStatus},
 		{"detach", "[DEVICE|TARGET|SESSION]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
@@ -71,8 +72,10 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if err != nil {
 		failure := &boot.Error{Stage: "usage", ExitCode: exitUsage, Err: err}
 		errors.As(err, &failure)
-		fmt.Fprintf(stderr, "iscsiboot: %v\n", failure)
-		code, out = failure.ExitCode, failureResult{errorJSON{failure.Stage, progress.Plain(failure.Err.Error())}}
+		defer fmt.Fprintf(stderr, "iscsiboot: %v\n", failure) // the last word
+		if code = failure.ExitCode; out == nil || in.json {
+			out = failureResult{errorJSON{failure.Stage, progress.Plain(failure.Err.Error())}}
+		}
 	}
 	if err := write(stdout, out, in.json); err != nil && code == 0 {
 		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)

@@ -33,6 +33,7 @@ type unitJSON struct {
 	Vendor string `json:"vendor,omitempty"`
 	Model  string `json:"model,omitempty"`
 	Serial string `json:"serial,omitempty"`
+	Boot   bool   `json:"boot,omitempty"`
 }
 
 func newSessionsJSON(list []sessions.Session) []sessionJSON {

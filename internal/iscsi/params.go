@@ -45,16 +45,32 @@ func DefaultOffer() Offer {
 
 // Params are the outcome of the negotiation (RFC 7143 section 13).
 type Params struct {
-	HeaderDigest     bool   `json:"header_digest"`
-	DataDigest       bool   `json:"data_digest"`
-	InitialR2T       bool   `json:"initial_r2t"`
-	ImmediateData    bool   `json:"immediate_data"`
-	MaxBurstLength   uint32 `json:"max_burst_length"`
-	FirstBurstLength uint32 `json:"first_burst_length"`
+	HeaderDigest     bool
+	DataDigest       bool
+	InitialR2T       bool
+	ImmediateData    bool
+	MaxBurstLength   uint32
+	FirstBurstLength uint32
 	// MaxRecvDataSegmentLength is our limit, and MaxXmit the target's.
-	MaxRecvDataSegmentLength uint32 `json:"max_recv_data_segment_length"`
-	MaxXmitDataSegmentLength uint32 `json:"max_xmit_data_segment_length"`
-	DefaultTime2Wait         uint32 `json:"default_time2wait"`
+	MaxRecvDataSegmentLength uint32
+	MaxXmitDataSegmentLength uint32
+	DefaultTime2Wait         uint32
+}
+
+// Keys spells the parameters as the RFC does.
+func (p Params) Keys() map[string]string {
+	digest := map[bool]string{false: DigestNone, true: DigestCRC32C}
+	return map[string]string{
+		"HeaderDigest":             digest[p.HeaderDigest],
+		"DataDigest":               digest[p.DataDigest],
+		"InitialR2T":               yesNo(p.InitialR2T),
+		"ImmediateData":            yesNo(p.ImmediateData),
+		"MaxBurstLength":           decimal(p.MaxBurstLength),
+		"FirstBurstLength":         decimal(p.FirstBurstLength),
+		"MaxRecvDataSegmentLength": decimal(p.MaxRecvDataSegmentLength),
+		"MaxXmitDataSegmentLength": decimal(p.MaxXmitDataSegmentLength),
+		"DefaultTime2Wait":         decimal(p.DefaultTime2Wait),
+	}
 }
 
 // key is one operational key.

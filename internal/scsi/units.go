@@ -1,0 +1,106 @@
+package scsi
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/bits"
+	"slices"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+const (
+	// maxUnits is all of SAM's flat address space.
+	maxUnits = 16384
+	// inquiryLen fits the one-byte length that old devices look at.
+	inquiryLen = 252
+
+	pageSerial = 0x80
+)
+
+// Units describes every logical unit that the target reports.
+func Units(ctx context.Context, r Reader) ([]Unit, error) {
+	const length = 8 + 8*maxUnits
+	reportLUNs := CDB{0xa0}
+	binary.BigEndian.PutUint32(reportLUNs[6:], length)
+	data, err := read(ctx, r, rootpath.LUN{}, reportLUNs, length)
+	if err != nil {
+		return nil, fmt.Errorf("REPORT LUNS: %w", err)
+	}
+	if len(data) < 8 {
+		return nil, errors.New("REPORT LUNS: the answer is too short")
+	}
+	listed := binary.BigEndian.Uint32(data) / 8
+	if listed > maxUnits {
+		return nil, fmt.Errorf("REPORT LUNS: %d units, and the limit is %d", listed, maxUnits)
+	}
+	var units []Unit
+	for entry := range slices.Chunk(data[8:8+8*min(int(listed), len(data)/8-1)], 8) {
+		u, present, err := Describe(ctx, r, rootpath.LUN(entry))
+		if err != nil {
+			return nil, err
+		}
+		if present {
+			units = append(units, u)
+		}
+	}
+	return units, nil
+}
+
+// Describe asks one unit about itself. A target may list a LUN, above all
+// LUN 0, that has no unit behind it.
+func Describe(ctx context.Context, r Reader, lun rootpath.LUN) (u Unit, present bool, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("LUN %s: %w", lun.Short(), err)
+		}
+	}()
+	const standardLen, connected = 36, 0
+	data, err := optional(ctx, r, lun, CDB{0x12, 0, 0, 0, standardLen}, standardLen)
+	if len(data) == 0 || data[0]>>5 != connected || data[0] == 0x1f {
+		return Unit{}, false, err
+	}
+	data = append(data, make([]byte, standardLen)...)
+	u = Unit{LUN: lun, Type: Type(data[0]), Vendor: label(data[8:16]), Model: label(data[16:32])}
+	serial, err := vitalProductData(ctx, r, lun, pageSerial)
+	if u.Serial = label(serial); err == nil && u.Type.IsDisk() {
+		u.Bytes, err = capacity(ctx, r, lun)
+	}
+	return u, true, err
+}
+
+// label trims a field's padding and makes it plain text.
+func label(field []byte) string { return progress.Plain(strings.Trim(string(field), " \x00")) }
+
+func vitalProductData(ctx context.Context, r Reader, lun rootpath.LUN, page byte) ([]byte, error) {
+	data, err := optional(ctx, r, lun, CDB{0x12, 1, page, 0, inquiryLen}, inquiryLen)
+	if len(data) < 4 || data[1] != page {
+		return nil, err
+	}
+	return data[4:min(len(data), 4+int(binary.BigEndian.Uint16(data[2:])))], nil
+}
+
+// capacity uses READ CAPACITY (10), which every disk has, and (16) for one that
+// is too large for it.
+func capacity(ctx context.Context, r Reader, lun rootpath.LUN) (uint64, error) {
+	data, err := optional(ctx, r, lun, CDB{0x25}, 8)
+	if len(data) < 8 {
+		return 0, err
+	}
+	last, block := uint64(binary.BigEndian.Uint32(data)), binary.BigEndian.Uint32(data[4:])
+	if last == 0xffffffff {
+		const length = 32
+		if data, err = optional(ctx, r, lun, CDB{0x9e, 0x10, 13: length}, length); len(data) < 12 {
+			return 0, err
+		}
+		last, block = binary.BigEndian.Uint64(data), binary.BigEndian.Uint32(data[8:])
+	}
+	if overflow, size := bits.Mul64(last+1, uint64(block)); overflow == 0 {
+		return size, nil
+	}
+	return 0, nil
+}
