@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -59,6 +60,9 @@ type Settings struct {
 	InitiatorSource Source
 
 	Login Login
+
+	// Network is what ip= and its kin ask for.
+	Network netspec.Spec
 
 	Interfaces []string
 	SLPAgents  []string
