@@ -11,7 +11,7 @@ TEST := go test -count=1 -timeout 20m -parallel 6
 .PHONY: build test demo lint fuzz size cross clean
 
 build:
-	go build -trimpath -ldflags='-s -w' -o bin/ ./cmd/...
+	scripts/build -o bin/ ./cmd/...
 
 test:
 	@scripts/install-packages test

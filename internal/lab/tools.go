@@ -21,19 +21,28 @@ func lookTool(tool, debianPackage string) error {
 	return nil
 }
 
-// Binary builds ./cmd/name, static and stripped, and returns its path. Each
+// Source returns the top of the source tree.
+func Source(t T) string {
+	t.Helper()
+	dir, err := os.Getwd()
+	check(t, err)
+	for ; dir != "/"; dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir
+		}
+	}
+	t.Fatalf("lab: run this within the source tree")
+	return ""
+}
+
+// Binary builds ./cmd/name as a release does, and returns its path. Each
 // command is built once per process.
 func Binary(t T, name string) string {
 	t.Helper()
 	mustBeIsolated(t)
 	path, err := once("binary "+name, func() (string, error) {
-		dir, err := os.Getwd()
-		if err != nil {
-			return "", err
-		}
 		path := filepath.Join(os.Getenv(binEnv), name)
-		_, err = outside(dir, "CGO_ENABLED=0", "go", "build", "-buildvcs=false", "-trimpath", "-ldflags=-s -w", "-o", path,
-			"github.com/iscsiboot/iscsiboot/cmd/"+name)
+		_, err := outside(Source(t), "scripts/build", "-buildvcs=false", "-o", path, "./cmd/"+name)
 		return path, err
 	})
 	check(t, err)
