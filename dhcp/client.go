@@ -1,6 +1,7 @@
-// Package dhcp gets a DHCPv4 lease (RFC 2131) with the options that an iSCSI
-// boot needs (RFC 4173). It configures nothing. It needs CAP_NET_RAW, and an
-// interface that is up.
+// Package dhcp gets and extends a lease by DHCPv4 (RFC 2131), BOOTP (RFC 951)
+// or DHCPv6 (RFC 8415), with the options that an iSCSI boot needs (RFC 4173,
+// RFC 5970). It configures nothing. It needs CAP_NET_RAW, and an interface that
+// is up.
 package dhcp
 
 import (
@@ -11,8 +12,6 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
-
-	"github.com/iscsiboot/iscsiboot/internal/backoff"
 )
 
 // RFC 2131 section 4.1 waits 4 to 64 s, which would make one lost packet the
@@ -55,7 +54,7 @@ func (c Client) Discover(ctx context.Context, held *Lease) (*Lease, error) {
 		return nil, err
 	}
 	defer x.socket.close()
-	return x.discover(ctx)
+	return untilGranted(ctx, x.discover)
 }
 
 // Confirm asks the server of an earlier lease to grant it again (INIT-REBOOT,
@@ -72,8 +71,11 @@ func (c Client) Confirm(ctx context.Context, held *Lease) (*Lease, error) {
 	ack, err := x.request(ctx, x.message(dhcpv4.MessageTypeRequest, newTransactionID()), held.Server, confirmTries)
 	switch {
 	case errors.Is(err, errNoLease):
-		return x.discover(ctx)
-	case err != nil:
+		return untilGranted(ctx, x.discover)
+	case err == nil && c.Grace > 0 && !ack.hasRootPath():
+		err = x.awaitProxy(ctx)
+	}
+	if err != nil {
 		return nil, err
 	}
 	return x.lease(ack, ack.addr(), asked), nil
@@ -92,7 +94,7 @@ func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
 	defer x.socket.close()
 	m := x.message(dhcpv4.MessageTypeInform, newTransactionID())
 	m.ClientIPAddr = addr.Addr().AsSlice()
-	ack, err := x.choose(ctx, m, func(r *reply) bool { return r.MessageType() == dhcpv4.MessageTypeAck })
+	ack, err := x.choose(ctx, m, (*reply).acknowledges)
 	if err != nil {
 		return nil, err
 	}
@@ -101,33 +103,38 @@ func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
 	return l, nil
 }
 
-// discover runs DHCPDISCOVER and DHCPREQUEST until a server grants its offer.
+// discover finds the best offer and takes it up.
 func (x *exchange) discover(ctx context.Context) (*Lease, error) {
-	restart := backoff.Backoff{First: firstRestart, Max: maxDelay}
-	for {
-		discover := x.message(dhcpv4.MessageTypeDiscover, newTransactionID())
-		offer, err := x.choose(ctx, discover, func(r *reply) bool {
-			return r.MessageType() == dhcpv4.MessageTypeOffer && isHost(r.addr())
-		})
-		if err != nil {
-			return nil, err
-		}
-		request := x.message(dhcpv4.MessageTypeRequest, discover.TransactionID)
-		request.NumSeconds = discover.NumSeconds // RFC 2131 section 3.1, step 3
-		request.UpdateOption(dhcpv4.OptRequestedIPAddress(offer.YourIPAddr))
-		request.UpdateOption(dhcpv4.OptServerIdentifier(offer.server().AsSlice()))
-		asked := time.Now()
-		ack, err := x.request(ctx, request, offer.server(), requestTries)
-		if err == nil {
-			ack.inherit(offer)
-			return x.lease(ack, ack.addr(), asked), nil
-		}
-		if !errors.Is(err, errNoLease) {
-			return nil, err
-		}
-		x.failed = offer.server()
-		if err := restart.Wait(ctx, nil); err != nil {
-			return nil, err
-		}
+	discover := x.message(dhcpv4.MessageTypeDiscover, newTransactionID())
+	discover.Options[dhcpv4.OptionRapidCommit.Code()] = nil // RFC 4039
+	asked := time.Now()
+	offer, err := x.choose(ctx, discover, func(r *reply) bool {
+		rapid := r.kind() == dhcpv4.MessageTypeAck && r.Has(dhcpv4.OptionRapidCommit)
+		return isHost(r.addr()) && (r.kind() == dhcpv4.MessageTypeOffer || rapid || r.isBOOTP())
+	})
+	switch {
+	case err != nil:
+		return nil, err
+	case offer.acknowledges():
+		return x.lease(offer, offer.addr(), asked), nil
 	}
+	return x.accept(ctx, discover, offer)
+}
+
+// accept requests what was offered in answer to discover.
+func (x *exchange) accept(ctx context.Context, discover *dhcpv4.DHCPv4, offer *reply) (*Lease, error) {
+	request := x.message(dhcpv4.MessageTypeRequest, discover.TransactionID)
+	request.NumSeconds = discover.NumSeconds // RFC 2131 section 3.1, step 3
+	request.UpdateOption(dhcpv4.OptRequestedIPAddress(offer.addr().AsSlice()))
+	request.UpdateOption(dhcpv4.OptServerIdentifier(offer.server().AsSlice()))
+	asked := time.Now()
+	ack, err := x.request(ctx, request, offer.server(), requestTries)
+	if err != nil {
+		x.failed = offer.server()
+		return nil, err
+	}
+	ack.inherit(offer)
+	l := x.lease(ack, ack.addr(), asked)
+	l.Server = offer.server() // a DHCPACK through a relay may not say
+	return l, nil
 }

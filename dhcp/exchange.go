@@ -3,7 +3,6 @@ package dhcp
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -13,34 +12,22 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
-	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-// errNoLease ends a DHCPREQUEST that was refused or never answered.
-var errNoLease = errors.New("no lease")
-
 // exchange is the state of one call of a Client.
 type exchange struct {
-	Client
-	log    progress.Log
-	socket *packetSocket
-	began  time.Time
-	held   *Lease // may be nil
-
-	failed  netip.Addr // the last server to go back on its offer
-	setback string     // the last thing that went wrong, for Waiting
+	call
+	probe *dhcpv4.DHCPv4 // for proxy servers, once one has been sent
+	proxy *reply         // the first proxy offer with an iSCSI root path
 }
 
-func (c Client) open(held *Lease) (*exchange, error) {
-	if len(c.MAC) != 6 {
-		return nil, fmt.Errorf("DHCP needs an Ethernet address, not %q", c.MAC)
+func (c Client) open(held *Lease) (x *exchange, err error) {
+	x = &exchange{}
+	if x.call, err = c.newCall(held); err == nil {
+		x.socket, err = openSocket4(c.Index, c.MAC)
 	}
-	socket, err := openPacketSocket(c.Index, c.MAC)
-	if err != nil {
-		return nil, err
-	}
-	return &exchange{Client: c, log: c.Log, socket: socket, began: time.Now(), held: held}, nil
+	return x, err
 }
 
 // newTransactionID uses the runtime's generator, which never blocks.
@@ -63,9 +50,9 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 	var best *reply
 	delay := backoff.Backoff{First: firstRetransmit, Max: maxDelay}
 	var resend, decide time.Time
-	for sent := 0; ; {
+	for sent, probed := 0, false; ; {
 		now := time.Now()
-		if best != nil && !now.Before(decide) {
+		if best != nil && (!now.Before(decide) || x.unbeatable(best)) {
 			return best, nil
 		}
 		if !now.Before(resend) {
@@ -80,8 +67,15 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 				resend = now.Add(delay.Next())
 			}
 			if best == nil {
-				x.waiting(unanswered(m, sent))
+				x.waiting(unanswered(name(m), sent))
 			}
+			probed = false
+		}
+		if best != nil && !probed && !x.hasRootPath(best) && m.MessageType() == dhcpv4.MessageTypeDiscover {
+			if err := x.askProxies(ctx); err != nil {
+				return nil, err
+			}
+			probed = true
 		}
 		deadline := resend
 		if best != nil && decide.Before(resend) {
@@ -104,55 +98,79 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			if r.server() == x.failed {
 				decide = decide.Add(firstRetransmit) // or a fast, broken server would always win
 			}
-		case x.rank(r) > x.rank(best) || r.server() == best.server():
+		case x.rank(r) > x.rank(best) || x.rank(r) == x.rank(best) && r.server() == best.server():
 			best = r
 		}
 	}
 }
 
-// rank orders answers: a root path counts for more than an unchanged server.
+// rank orders answers: by root path, then by an unchanged server, and last
+// DHCP before BOOTP, whose vendor field has room for few options.
 func (x *exchange) rank(r *reply) (rank int) {
 	if r.server() == x.failed {
 		return -1
 	}
 	if r.hasRootPath() {
-		rank += 2
+		rank += 4
 	}
 	if x.held != nil && r.server() == x.held.Server {
+		rank += 2
+	}
+	if !r.isBOOTP() {
 		rank++
 	}
 	return rank
 }
 
+func (x *exchange) hasRootPath(r *reply) bool { return r.hasRootPath() || x.proxy != nil }
+
 // unbeatable reports whether waiting could bring nothing better than r.
 func (x *exchange) unbeatable(r *reply) bool {
-	if !r.hasRootPath() || r.server() == x.failed {
+	if !x.hasRootPath(r) || r.server() == x.failed {
 		return false
 	}
-	return x.held == nil || r.server() == x.held.Server || !rootpath.Is(x.held.RootPath)
+	return x.held == nil || r.server() == x.held.Server || r.hasRootPath() && !rootpath.Is(x.held.RootPath)
 }
 
 // passOver notes an answer that came but is of no use, because "no answer"
 // alone would send the reader to look at the cables.
 func (x *exchange) passOver(r *reply) {
-	switch r.MessageType() {
-	case dhcpv4.MessageTypeOffer:
+	switch {
+	case r.isProxyOffer():
+		x.setback = fmt.Sprintf("the proxy server %s answered, but gives no addresses", r.server())
+	case r.kind() == dhcpv4.MessageTypeOffer || r.isBOOTP():
 		x.setback = fmt.Sprintf("%s offered the unusable address %s", r.server(), r.addr())
-	case dhcpv4.MessageTypeNone:
-		x.setback = fmt.Sprintf("%s answered with BOOTP, not DHCP", r.server())
-	default:
 	}
+}
+
+// askProxies sends the probe. It is a transaction of its own because other
+// servers may answer PXE firmware from another pool, with other options.
+func (x *exchange) askProxies(ctx context.Context) error {
+	if x.probe == nil {
+		x.probe = newProxyProbe(newTransactionID(), x.MAC)
+	}
+	return x.send(ctx, x.probe)
+}
+
+// awaitProxy gives proxy servers the grace period to name a root path.
+func (x *exchange) awaitProxy(ctx context.Context) error {
+	err := x.askProxies(ctx)
+	for deadline := time.Now().Add(x.Grace); err == nil && x.proxy == nil && time.Now().Before(deadline); {
+		_, err = x.receive(ctx, x.probe, deadline)
+	}
+	return err
 }
 
 // request sends m up to tries times, and returns the DHCPACK of server or
 // errNoLease.
 func (x *exchange) request(ctx context.Context, m *dhcpv4.DHCPv4, server netip.Addr, tries int) (*reply, error) {
+	addr := addrOf(m.Options.Get(dhcpv4.OptionRequestedIPAddress))
 	delay := backoff.Backoff{First: firstRetransmit, Max: maxDelay}
 	for sent := 1; sent <= tries; sent++ {
 		if err := x.send(ctx, m); err != nil {
 			return nil, err
 		}
-		x.waiting(fmt.Sprintf("%s to %s", unanswered(m, sent), server))
+		x.waiting(fmt.Sprintf("%s to %s", unanswered(name(m), sent), server))
 		for deadline := time.Now().Add(delay.Next()); ; {
 			r, err := x.receive(ctx, m, deadline)
 			if err != nil {
@@ -164,26 +182,20 @@ func (x *exchange) request(ctx context.Context, m *dhcpv4.DHCPv4, server netip.A
 			switch id := r.serverID(); {
 			case id.IsValid() && server.IsValid() && id != server:
 				// An authoritative dnsmasq refuses requests meant for others.
-			case r.MessageType() == dhcpv4.MessageTypeAck && isHost(r.addr()):
+			case r.isBOOTP() && (r.addr() != addr || m.Options.Has(dhcpv4.OptionServerIdentifier)):
+				// A BOOTP server answers whatever it hears.
+			case r.acknowledges() && isHost(r.addr()):
 				return r, nil
-			case r.MessageType() == dhcpv4.MessageTypeNak:
-				refusal := fmt.Sprintf("%s refused %s with DHCPNAK", server, m.RequestedIPAddress())
-				if why := text(r.Options.Get(dhcpv4.OptionMessage)); why != "" {
-					refusal += fmt.Sprintf(" %.80q", why)
-				}
-				return nil, x.giveUp(refusal)
+			case r.kind() == dhcpv4.MessageTypeNak:
+				return nil, x.giveUp(refusal(server, addr, r))
 			}
 		}
 	}
-	return nil, x.giveUp(fmt.Sprintf("%s did not answer the DHCPREQUEST for %s", server, m.RequestedIPAddress()))
+	return nil, x.giveUp(fmt.Sprintf("%s did not answer the DHCPREQUEST for %s", server, addr))
 }
 
-func (x *exchange) giveUp(why string) error {
-	x.log.Debugf("%s", why)
-	x.setback = ""
-	x.waiting(why)
-	x.setback = why
-	return errNoLease
+func refusal(server, addr netip.Addr, nak *reply) string {
+	return fmt.Sprintf("%s refused %s with DHCPNAK%s", server, addr, quoted(nak.Get(dhcpv4.OptionMessage)))
 }
 
 func (x *exchange) send(ctx context.Context, m *dhcpv4.DHCPv4) error {
@@ -192,71 +204,48 @@ func (x *exchange) send(ctx context.Context, m *dhcpv4.DHCPv4) error {
 		src = netip.IPv4Unspecified()
 	}
 	if err := x.socket.send(ctx, frame(src, m.ToBytes())); err != nil {
-		return fmt.Errorf("send DHCP%s: %w", m.MessageType(), err)
+		return fmt.Errorf("send %s: %w", name(m), err)
 	}
-	x.log.Debugf("sent DHCP%s", m.MessageType())
+	if m == x.probe {
+		x.log.Debugf("sent DHCPDISCOVER for proxy servers")
+	} else {
+		x.log.Debugf("sent %s", name(m))
+	}
 	return nil
 }
 
 // receive returns the next answer to m, or nil once the deadline has passed.
 // Every reply passes here as raw bytes before anything in it is believed.
-func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.Time) (*reply, error) {
-	wait, cancel := context.WithDeadline(ctx, deadline)
-	defer cancel()
-	for late := false; !late; {
-		packet, err := x.socket.receive(wait)
-		switch {
-		case ctx.Err() != nil:
-			return nil, ctx.Err()
-		case errors.Is(err, context.DeadlineExceeded):
-			// A host busy loading drivers may wake late to an answer that came in time.
-			if packet, late = x.socket.queued(), true; packet == nil {
-				return nil, nil
-			}
-		case err != nil:
-			return nil, fmt.Errorf("wait for an answer to DHCP%s: %w", m.MessageType(), err)
-		}
-		var r *reply
+func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.Time) (answer *reply, err error) {
+	err = x.listen(ctx, deadline, func(_ netip.Addr, packet []byte) (bool, error) {
 		sender, payload, err := unframe(packet)
-		if err == nil {
-			r, err = parseReply(sender, payload)
-		}
 		if err != nil {
-			x.setback = fmt.Sprintf("a malformed reply was ignored: %v", err)
-			x.log.Debugf("%s", x.setback)
-		} else if r.answers(m) {
-			x.log.Debugf("got DHCP%s from %s (address %s, iSCSI root path: %t)", r.MessageType(), r.server(), r.addr(), r.hasRootPath())
-			return r, nil
+			return false, err
 		}
-	}
-	return nil, nil
+		r, err := parseReply(sender, payload)
+		if err != nil {
+			return false, err
+		}
+		if !r.answers(m.TransactionID, x.MAC) && (x.probe == nil || !r.isProxyOffer() || !r.answers(x.probe.TransactionID, x.MAC)) {
+			return false, nil
+		}
+		x.log.Debugf("got %s from %s (address %s, iSCSI root path: %t)", r.name(), r.server(), r.addr(), r.hasRootPath())
+		if x.proxy == nil && r.isProxyOffer() && r.hasRootPath() {
+			x.proxy = r
+		}
+		answer = r
+		return true, nil
+	})
+	return answer, err
 }
 
 func (x *exchange) lease(r *reply, addr netip.Addr, asked time.Time) *Lease {
+	if x.proxy != nil && !r.hasRootPath() {
+		r.inherit(x.proxy)
+	}
 	l, malformed := r.lease(addr, asked)
-	warn := x.log.Infof
-	if x.held != nil {
-		warn = x.log.Debugf // it was said when the lease was new
-	}
-	for _, code := range malformed {
-		warn("ignoring malformed option %d from DHCP server %s; correct it there", code, l.Server)
-	}
+	x.warnMalformed(l, malformed)
 	return l
 }
 
-func (x *exchange) waiting(what string) {
-	if x.setback != "" {
-		what += " (" + x.setback + ")"
-	}
-	if x.Waiting != nil {
-		x.Waiting(progress.Plain(what))
-	}
-}
-
-func unanswered(m *dhcpv4.DHCPv4, sent int) string {
-	what := fmt.Sprintf("no answer to %d DHCP%s", sent, m.MessageType())
-	if sent > 1 {
-		what += "s"
-	}
-	return what
-}
+func name(m *dhcpv4.DHCPv4) string { return "DHCP" + m.MessageType().String() }

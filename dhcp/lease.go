@@ -12,10 +12,16 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
+
+	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-// optionInitiatorName is site-specific; iPXE and IBM's firmware agree on it.
-const optionInitiatorName = dhcpv4.GenericOptionCode(203)
+const (
+	// optionInitiatorName is site-specific; iPXE and IBM's firmware agree on it.
+	optionInitiatorName = dhcpv4.GenericOptionCode(203)
+	// optionIPXE holds iPXE's own options, among them those for CHAP.
+	optionIPXE = dhcpv4.GenericOptionCode(175)
+)
 
 // minMTU is the least that carries every DHCP message (RFC 2131 section 2).
 const minMTU = 576
@@ -23,14 +29,24 @@ const minMTU = 576
 // Lease is what a server told the client. An option that was absent or
 // malformed leaves its field zero.
 type Lease struct {
-	// Addr is the host's address with its subnet's length. After Inform it
-	// is the address that the caller gave.
+	// Addr is the host's address with its subnet's length, which is 128 in
+	// DHCPv6. After Client.Inform it is the address that the caller gave, and
+	// after Client6.Inform it is zero.
 	Addr netip.Prefix
-	// Server is the server identifier (option 54).
+	// Server is the server identifier (option 54). In BOOTP and DHCPv6 it is
+	// the sender, which may be a relay, and has no zone.
 	Server netip.Addr
+	// ServerDUID and IAID name a DHCPv6 lease when it is extended.
+	ServerDUID []byte `json:",omitempty"`
+	IAID       uint32 `json:",omitempty"`
 
-	// RootPath is option 17 as it arrived. It may hold CHAP secrets.
+	// RootPath is option 17 as it arrived or, if that is no iSCSI root path, a
+	// boot file name that is one. In DHCPv6 it is option 59 (RFC 5970). It may
+	// hold CHAP secrets.
 	RootPath string `json:"-"`
+	// Credentials are iPXE's options 175.190 to 175.193, not checked to be
+	// complete.
+	Credentials rootpath.Credentials `json:"-"`
 	// InitiatorName is option 203, not checked to be an iSCSI name.
 	InitiatorName string
 	// SLPAgents are the Directory Agents of option 78, best first. If
@@ -47,10 +63,10 @@ type Lease struct {
 	// Routes come from option 121 or, without it, from the first router of
 	// option 3 (RFC 3442).
 	Routes []Route
-	// DNS lists the name servers of option 6.
+	// DNS lists the name servers of option 6 (23 in DHCPv6).
 	DNS []netip.Addr
-	// Domains (option 15) and HostName (option 12) hold only letters,
-	// digits, dots, hyphens and underscores.
+	// Domains (option 15; 24 in DHCPv6) and HostName (option 12) hold only
+	// letters, digits, dots, hyphens and underscores.
 	Domains  []string
 	HostName string
 	// MTU is option 26.
@@ -72,11 +88,21 @@ type Route struct {
 // String names the address, default router and server. It leaves out the root
 // path, so that printing a Lease gives away no secret.
 func (l Lease) String() string {
+	if !l.Addr.IsValid() {
+		return "options from " + l.origin()
+	}
 	router := ""
 	if i := slices.IndexFunc(l.Routes, func(r Route) bool { return r.Dest.Bits() == 0 && r.Router.IsValid() }); i >= 0 {
 		router = ", router " + l.Routes[i].Router.String()
 	}
-	return fmt.Sprintf("%s%s, from DHCP server %s", l.Addr, router, l.Server)
+	return fmt.Sprintf("%s%s, from %s", l.Addr, router, l.origin())
+}
+
+func (l *Lease) origin() string {
+	if l.Server.Is6() {
+		return "DHCPv6 server " + l.Server.String()
+	}
+	return "DHCP server " + l.Server.String()
 }
 
 // lease reads the reply's options for the address addr. It also returns the
@@ -97,6 +123,7 @@ func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []u
 		{dhcpv4.OptionInterfaceMTU, l.readMTU},
 		{dhcpv4.OptionRootPath, func(v []byte) bool { l.RootPath = string(v); return true }},
 		{optionInitiatorName, func(v []byte) bool { l.InitiatorName = text(v); return true }},
+		{optionIPXE, l.readCredentials},
 		{dhcpv4.OptionSLPDirectoryAgent, l.readSLPAgents},
 		{dhcpv4.OptionSLPServiceScope, l.readSLPScopes},
 		{dhcpv4.OptionInternetStorageNameService, l.readISNS},
@@ -192,6 +219,23 @@ func (l *Lease) readMTU(v []byte) bool {
 	return true
 }
 
+func (l *Lease) readCredentials(v []byte) bool {
+	inner := dhcpv4.Options{}
+	// dnsmasq ends each part of a long option 175 with an End of its own.
+	for ok := true; len(v) > 0; {
+		if v, ok = readOptions(inner, v); !ok {
+			return false
+		}
+	}
+	// White space may be part of a secret.
+	get := func(code uint8) string { return strings.TrimRight(string(inner[code]), "\x00") }
+	l.Credentials = rootpath.Credentials{
+		User: get(190), Secret: rootpath.Secret(get(191)),
+		ReverseUser: get(192), ReverseSecret: rootpath.Secret(get(193)),
+	}
+	return true
+}
+
 // readSLPAgents also takes a bare list of addresses, which is what dnsmasq
 // sends for "dhcp-option=78,192.0.2.1". The length tells the two apart.
 func (l *Lease) readSLPAgents(v []byte) (ok bool) {
@@ -236,23 +280,29 @@ func (l *Lease) readISNS(v []byte) (ok bool) {
 	return ok
 }
 
-// readTimes applies the defaults of RFC 2131 section 4.4.5 where T1 and T2
-// are absent or out of order.
 func (l *Lease) readTimes(options dhcpv4.Options) {
-	seconds := func(code dhcpv4.OptionCode) time.Duration {
-		v := options.Get(code)
-		if len(v) != 4 || binary.BigEndian.Uint32(v) == math.MaxUint32 {
-			return 0
-		}
-		return time.Duration(binary.BigEndian.Uint32(v)) * time.Second
+	l.setTimes(seconds(options.Get(dhcpv4.OptionRenewTimeValue)), seconds(options.Get(dhcpv4.OptionRebindingTimeValue)),
+		seconds(options.Get(dhcpv4.OptionIPAddressLeaseTime)))
+}
+
+// setTimes applies the defaults of RFC 2131 section 4.4.5 where T1 and T2
+// are absent or out of order.
+func (l *Lease) setTimes(renew, rebind, duration time.Duration) {
+	if rebind == 0 || rebind > duration {
+		rebind = duration / 8 * 7
 	}
-	l.Duration = seconds(dhcpv4.OptionIPAddressLeaseTime)
-	if l.Rebind = seconds(dhcpv4.OptionRebindingTimeValue); l.Rebind == 0 || l.Rebind > l.Duration {
-		l.Rebind = l.Duration / 8 * 7
+	if renew == 0 || renew > rebind {
+		renew = min(duration/2, rebind)
 	}
-	if l.Renew = seconds(dhcpv4.OptionRenewTimeValue); l.Renew == 0 || l.Renew > l.Rebind {
-		l.Renew = min(l.Duration/2, l.Rebind)
+	l.Renew, l.Rebind, l.Duration = renew, rebind, duration
+}
+
+// seconds reads a time, giving zero for one that is absent or infinite.
+func seconds(v []byte) time.Duration {
+	if len(v) != 4 || binary.BigEndian.Uint32(v) == math.MaxUint32 {
+		return 0
 	}
+	return time.Duration(binary.BigEndian.Uint32(v)) * time.Second
 }
 
 // addrList reads IPv4 addresses, passing over those that no host can have.

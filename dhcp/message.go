@@ -3,10 +3,8 @@ package dhcp
 import (
 	"bytes"
 	"errors"
-	"io"
 	"net"
 	"net/netip"
-	"slices"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
 	"github.com/insomniacslk/dhcp/iana"
@@ -18,11 +16,19 @@ import (
 // makes servers drop options or hide them in the file field.
 const maxMessage = 1500
 
+// Where the fields of a message start (RFC 2131 section 2).
+const (
+	xidAt, yiaddrAt, chaddrAt  = 4, 16, 28
+	snameAt, fileAt, optionsAt = 44, 108, 236
+
+	magicCookie = "\x63\x82\x53\x63"
+)
+
 // bootOptions tell the host where its disk is.
 func bootOptions() []dhcpv4.OptionCode {
 	return []dhcpv4.OptionCode{
 		dhcpv4.OptionRootPath, dhcpv4.OptionSLPDirectoryAgent, dhcpv4.OptionSLPServiceScope,
-		dhcpv4.OptionInternetStorageNameService, optionInitiatorName,
+		dhcpv4.OptionInternetStorageNameService, optionInitiatorName, optionIPXE,
 	}
 }
 
@@ -33,7 +39,7 @@ func newMessage(kind dhcpv4.MessageType, xid dhcpv4.TransactionID, mac net.Hardw
 		dhcpv4.OptionSubnetMask,
 		dhcpv4.OptionClasslessStaticRoute, // before the router, as RFC 3442 demands
 		dhcpv4.OptionRouter, dhcpv4.OptionDomainNameServer, dhcpv4.OptionHostName,
-		dhcpv4.OptionDomainName, dhcpv4.OptionInterfaceMTU,
+		dhcpv4.OptionDomainName, dhcpv4.OptionInterfaceMTU, dhcpv4.OptionBootfileName,
 	}, bootOptions()...)
 	return &dhcpv4.DHCPv4{
 		OpCode:        dhcpv4.OpcodeBootRequest,
@@ -50,35 +56,108 @@ func newMessage(kind dhcpv4.MessageType, xid dhcpv4.TransactionID, mac net.Hardw
 	}
 }
 
+// newProxyProbe poses as a PC's PXE firmware, the only client that proxy
+// servers such as dnsmasq answer.
+func newProxyProbe(xid dhcpv4.TransactionID, mac net.HardwareAddr) *dhcpv4.DHCPv4 {
+	m := newMessage(dhcpv4.MessageTypeDiscover, xid, mac)
+	m.Options[dhcpv4.OptionClassIdentifier.Code()] = []byte("PXEClient:Arch:00000:UNDI:002001")
+	m.Options[dhcpv4.OptionClientSystemArchitectureType.Code()] = []byte{0, 0}
+	m.Options[dhcpv4.OptionClientNetworkInterfaceIdentifier.Code()] = []byte{1, 2, 1}
+	return m
+}
+
 // reply is a server's message.
 type reply struct {
-	*dhcpv4.DHCPv4
-	sender netip.Addr // the server or a relay
+	dhcpv4.Options            // from all three fields that may hold some
+	raw            []byte     // as it arrived, which is what RFC 3118 signs
+	sender         netip.Addr // the server or a relay
 }
 
-// parseReply decodes a UDP payload, and keeps no reference to it.
+// parseReply decodes a UDP payload, and keeps no reference to it. Unlike
+// dhcpv4.FromBytes it reads BOOTP and option 52.
 func parseReply(sender netip.Addr, payload []byte) (*reply, error) {
-	m, err := dhcpv4.FromBytes(payload)
-	if errors.Is(err, io.ErrUnexpectedEOF) {
-		// Whole options with no End after them have only one reading.
-		m, err = dhcpv4.FromBytes(append(slices.Clip(payload), dhcpv4.OptionEnd.Code()))
-	}
-	if err != nil {
-		return nil, err
-	}
-	if m.OpCode != dhcpv4.OpcodeBootReply {
+	switch {
+	case len(payload) < optionsAt:
+		return nil, errors.New("shorter than a BOOTP header")
+	case payload[0] != byte(dhcpv4.OpcodeBootReply):
 		return nil, errors.New("not a BOOTREPLY")
 	}
-	return &reply{DHCPv4: m, sender: sender}, nil
+	r := &reply{Options: dhcpv4.Options{}, raw: bytes.Clone(payload), sender: sender}
+	file, ok := r.raw[fileAt:optionsAt], true
+	// Without the cookie the rest is in some vendor's own form (RFC 951).
+	if options, found := bytes.CutPrefix(r.raw[optionsAt:], []byte(magicCookie)); found {
+		_, ok = readOptions(r.Options, options)
+	}
+	// RFC 3396 section 5 joins an option's parts in this order.
+	if overload := r.Get(dhcpv4.OptionOptionOverload); len(overload) == 1 {
+		if ok && overload[0]&1 != 0 {
+			_, ok = readOptions(r.Options, file)
+			file = nil
+		}
+		if ok && overload[0]&2 != 0 {
+			_, ok = readOptions(r.Options, r.raw[snameAt:fileAt])
+		}
+	}
+	if !ok {
+		return nil, errors.New("an option is cut short")
+	}
+	file, _, _ = bytes.Cut(file, []byte{0})
+	r.adoptRootPath(r.Get(dhcpv4.OptionBootfileName))
+	r.adoptRootPath(file)
+	return r, nil
 }
 
-func (r *reply) answers(m *dhcpv4.DHCPv4) bool {
-	return r.TransactionID == m.TransactionID && bytes.Equal(r.ClientHWAddr, m.ClientHWAddr)
+// readOptions adds the options in b to those of the same code, and returns
+// what follows End. Whole options with no End after them have only one reading.
+func readOptions(options dhcpv4.Options, b []byte) (rest []byte, ok bool) {
+	for len(b) > 0 {
+		switch code := b[0]; {
+		case code == dhcpv4.OptionPad.Code():
+			b = b[1:]
+		case code == dhcpv4.OptionEnd.Code():
+			return b[1:], true
+		case len(b) < 2 || len(b) < 2+int(b[1]):
+			return nil, false
+		default:
+			end := 2 + int(b[1])
+			options[code], b = append(options[code], b[2:end]...), b[end:]
+		}
+	}
+	return nil, true
 }
 
-func (r *reply) addr() netip.Addr { return addrOf(r.YourIPAddr) }
+func (r *reply) answers(xid dhcpv4.TransactionID, mac net.HardwareAddr) bool {
+	return bytes.HasPrefix(r.raw[xidAt:], xid[:]) && bytes.HasPrefix(r.raw[chaddrAt:], mac)
+}
 
-func (r *reply) serverID() netip.Addr { return addrOf(r.Options.Get(dhcpv4.OptionServerIdentifier)) }
+// kind is MessageTypeNone for BOOTP.
+func (r *reply) kind() dhcpv4.MessageType {
+	if v := r.Get(dhcpv4.OptionDHCPMessageType); len(v) > 0 {
+		return dhcpv4.MessageType(v[0])
+	}
+	return dhcpv4.MessageTypeNone
+}
+
+func (r *reply) name() string {
+	if r.isBOOTP() {
+		return "BOOTREPLY"
+	}
+	return "DHCP" + r.kind().String()
+}
+
+func (r *reply) isBOOTP() bool { return r.kind() == dhcpv4.MessageTypeNone }
+
+// acknowledges reports whether r is a server's last word, and a yes.
+func (r *reply) acknowledges() bool { return r.kind() == dhcpv4.MessageTypeAck || r.isBOOTP() }
+
+// isProxyOffer reports whether r offers options and leaves the address to others.
+func (r *reply) isProxyOffer() bool {
+	return r.kind() == dhcpv4.MessageTypeOffer && r.addr().IsUnspecified()
+}
+
+func (r *reply) addr() netip.Addr { return addrOf(r.raw[yiaddrAt : yiaddrAt+4]) }
+
+func (r *reply) serverID() netip.Addr { return addrOf(r.Get(dhcpv4.OptionServerIdentifier)) }
 
 func (r *reply) server() netip.Addr {
 	if id := r.serverID(); id.IsValid() {
@@ -87,13 +166,21 @@ func (r *reply) server() netip.Addr {
 	return r.sender
 }
 
-func (r *reply) hasRootPath() bool { return rootpath.Is(string(r.Options.Get(dhcpv4.OptionRootPath))) }
+func (r *reply) hasRootPath() bool { return rootpath.Is(string(r.Get(dhcpv4.OptionRootPath))) }
 
-// inherit takes from the offer each boot option that the DHCPACK leaves out.
+// adoptRootPath makes path option 17, if only path is an iSCSI root path.
+func (r *reply) adoptRootPath(path []byte) {
+	if !r.hasRootPath() && rootpath.Is(string(path)) {
+		r.Options[dhcpv4.OptionRootPath.Code()] = path
+	}
+}
+
+// inherit takes from an offer each boot option that r leaves out.
 func (r *reply) inherit(offer *reply) {
-	for _, code := range append(bootOptions(), dhcpv4.OptionServerIdentifier) {
-		if len(r.Options.Get(code)) == 0 {
-			r.Options[code.Code()] = offer.Options.Get(code)
+	r.adoptRootPath(offer.Get(dhcpv4.OptionRootPath))
+	for _, code := range bootOptions() {
+		if len(r.Get(code)) == 0 {
+			r.Options[code.Code()] = offer.Get(code)
 		}
 	}
 }
