@@ -245,6 +245,8 @@ func (l *login) refusal(status Status, data []byte) error {
 	switch user := l.cfg.Credentials.User; {
 	case user == "":
 		e.hint = ": the target wants CHAP and none is set; give rd.iscsi.username= and rd.iscsi.password="
+	case !l.inCHAP && l.chap.mutual():
+		e.hint = ": mutual CHAP is set, and the target refused to start CHAP; set it up on the target, and check its access list"
 	case !l.inCHAP:
 		e.hint = fmt.Sprintf(": the target refused to start CHAP for user %q; check its authentication settings and access list", user)
 	case l.chap.algorithm == 0:

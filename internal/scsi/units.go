@@ -24,22 +24,17 @@ const (
 
 // Units describes every logical unit that the target reports.
 func Units(ctx context.Context, r Reader) ([]Unit, error) {
-	const length = 8 + 8*maxUnits
-	reportLUNs := CDB{0xa0}
-	binary.BigEndian.PutUint32(reportLUNs[6:], length)
-	data, err := read(ctx, r, rootpath.LUN{}, reportLUNs, length)
+	// istgt never answers a request for more than it has room for, so the
+	// first one is modest.
+	list, listed, err := reportLUNs(ctx, r, 511)
+	if err == nil && len(list) < 8*listed {
+		list, _, err = reportLUNs(ctx, r, listed)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("REPORT LUNS: %w", err)
 	}
-	if len(data) < 8 {
-		return nil, errors.New("REPORT LUNS: the answer is too short")
-	}
-	listed := binary.BigEndian.Uint32(data) / 8
-	if listed > maxUnits {
-		return nil, fmt.Errorf("REPORT LUNS: %d units, and the limit is %d", listed, maxUnits)
-	}
 	var units []Unit
-	for entry := range slices.Chunk(data[8:8+8*min(int(listed), len(data)/8-1)], 8) {
+	for entry := range slices.Chunk(list, 8) {
 		u, present, err := Describe(ctx, r, rootpath.LUN(entry))
 		if err != nil {
 			return nil, err
@@ -49,6 +44,23 @@ func Units(ctx context.Context, r Reader) ([]Unit, error) {
 		}
 	}
 	return units, nil
+}
+
+// reportLUNs returns up to room entries of eight bytes, and how many there are in all.
+func reportLUNs(ctx context.Context, r Reader, room int) (list []byte, listed int, err error) {
+	cdb := CDB{0xa0}
+	binary.BigEndian.PutUint32(cdb[6:], uint32(8+8*room))
+	data, err := read(ctx, r, rootpath.LUN{}, cdb, 8+8*room)
+	if err != nil {
+		return nil, 0, err
+	}
+	if len(data) < 8 {
+		return nil, 0, errors.New("the answer is too short")
+	}
+	if listed = int(binary.BigEndian.Uint32(data) / 8); listed > maxUnits {
+		return nil, 0, fmt.Errorf("%d units, and the limit is %d", listed, maxUnits)
+	}
+	return data[8 : 8+8*min(listed, len(data)/8-1)], listed, nil
 }
 
 // Describe asks one unit about itself. A target may list a LUN, above all

@@ -1,0 +1,47 @@
+package lab
+
+import (
+	"fmt"
+	"strings"
+)
+
+// LIOConfig is where the kernel's target keeps its iSCSI configuration.
+const LIOConfig = "/sys/kernel/config/target/iscsi"
+
+// A LIO is a guest that runs the kernel's iSCSI target. It is set up through
+// configfs, with Must.
+type LIO struct {
+	*Guest
+	addr  string
+	disks int
+}
+
+// LIO starts such a guest at addr, on a /24, and returns once it is up.
+func (l *Lab) LIO(addr string, contents Contents) *LIO {
+	l.t.Helper()
+	g := l.Shell(Shell{NoISCSI: true, NoAgent: true, Contents: contents, Modules: []string{
+		"crc32c_generic", "sha3_generic", "configfs", "target_core_mod", "target_core_file", "iscsi_target_mod"}})
+	g.Must("ip link set lo up && ip addr add " + addr + "/24 dev eth0 && ip link set eth0 up && mount -t configfs none /sys/kernel/config")
+	return &LIO{Guest: g, addr: addr}
+}
+
+// Add makes a target whose LUN 0 is a new file of mebibytes, open to each of
+// initiators without authentication. It returns the directory of the portal
+// group, in which an initiator's is acls/NAME, and the file.
+func (d *LIO) Add(target string, mebibytes int, initiators ...string) (group, file string) {
+	d.t.Helper()
+	d.disks++
+	group, file = LIOConfig+"/"+target+"/tpgt_1", fmt.Sprintf("/tmp/disk%d", d.disks)
+	store := fmt.Sprintf("/sys/kernel/config/target/core/fileio_0/disk%d", d.disks)
+	script := []string{
+		fmt.Sprintf("truncate -s %dM %s; mkdir -p %s", mebibytes, file, store),
+		fmt.Sprintf("echo fd_dev_name=%s,fd_dev_size=%d >%s/control", file, mebibytes<<20, store),
+		fmt.Sprintf("echo serial%d >%s/wwn/vpd_unit_serial; echo 1 >%[2]s/enable", d.disks, store),
+		fmt.Sprintf("mkdir -p %s/lun/lun_0 %[1]s/np/%s:3260; cd %[1]s; ln -s %[3]s lun/lun_0/disk", group, d.addr, store),
+	}
+	for _, name := range initiators {
+		script = append(script, fmt.Sprintf("mkdir -p acls/%s/lun_0; ln -s %s/lun/lun_0 acls/%[1]s/lun_0/lun", name, group))
+	}
+	d.Must("set -e; " + strings.Join(script, "; ") + "; echo 0 >attrib/authentication; echo CHAP,None >param/AuthMethod; echo 1 >enable")
+	return group, file
+}
