@@ -67,8 +67,9 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]Candidate, []uplink.Uplink, error
 		path.Credentials = r.settings.Login.CredentialsFor(path.Credentials, from)
 		given = append(given, Candidate{path, source})
 	}
-	for _, path := range r.settings.Paths {
-		add(path, r.settings.PathSource, r.settings.PathSource.String())
+	for i, path := range r.settings.Paths {
+		from := r.settings.SourceOfPath(i)
+		add(path, from, from.String())
 	}
 	if len(given) > 0 {
 		return given, up, nil

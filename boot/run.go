@@ -37,6 +37,9 @@ type run struct {
 // start reads the settings. The context that it returns ends at the timeout.
 func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	s, err := settings.Load(settings.Sources{Boot: cfg.Initramfs, Flags: cfg.Settings, Cmdline: cfg.Cmdline, File: cfg.ConfigFile})
+	if err == nil {
+		err = s.ReadFirmware(ctx)
+	}
 	r := &run{settings: s, log: cfg.Log}
 	if s.Verbose && cfg.Log != nil {
 		r.log = func(_ bool, line string) { cfg.Log(false, line) }
@@ -46,6 +49,9 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	}
 	if err != nil {
 		return nil, nil, final(stageSettings, exitSettings, "%w", err)
+	}
+	if err := checkFirmware(s, cfg); err != nil {
+		return nil, nil, err
 	}
 	if s.Timeout > 0 {
 		ctx, r.cancel = context.WithTimeout(ctx, s.Timeout)

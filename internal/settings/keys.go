@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -25,6 +26,8 @@ type key struct {
 	// lenient keys are not worth stopping a boot for.
 	lenient bool
 	secret  bool
+	// optional keys are unset by an empty value, which templates leave behind.
+	optional bool
 }
 
 // keys is constant data, laid out by the compiler.
@@ -32,7 +35,8 @@ var keys = []key{
 	{name: "root", value: "ROOT", set: setRoot,
 		help: "the root file system: UUID=, LABEL=, PARTUUID=, PARTLABEL= or a device; dhcp or a root path means the LUN itself or its one root partition"},
 	{name: "netroot", value: "PATH", set: setNetroot,
-		help: "a root path to log in to, or dhcp; may be repeated"},
+		help: "a root path to log in to, or dhcp, or iscsi for the iBFT's or else DHCP's; may be repeated"},
+	{name: "iscsiroot", value: "PATH", set: setISCSIRoot, help: "netroot= without the leading iscsi:"},
 	{name: "rootfstype", value: "TYPE,...", help: "file system types to try; probed by default",
 		set: func(p *parser, v string) error { p.s.RootFSType = v; return nil }},
 	{name: "rootflags", value: "OPTION,...", help: "mount options of the root",
@@ -41,11 +45,27 @@ var keys = []key{
 		set: func(p *parser, _ string) error { p.s.ReadWrite = false; return nil }},
 	{name: "rw", help: "mount the root writable",
 		set: func(p *parser, _ string) error { p.s.ReadWrite = true; return nil }},
+	{name: "rootwait", aliases: []string{"rootdelay"}, lenient: true,
+		help: "the root is always awaited, and never slept for; with =TIME, for at least that long even past iscsiboot.timeout",
+		set:  func(p *parser, v string) error { return parseTime(cmp.Or(v, "0"), &p.s.RootWait) }},
 	{name: "init", value: "FILE", help: "the program to run in the root; /sbin/init by default",
 		set: func(p *parser, v string) error { p.s.Init = v; return nil }},
 
-	{name: "rd.iscsi.initiator", aliases: []string{"iscsi_initiator"}, value: "NAME", set: setInitiator,
+	{name: "rd.iscsi.initiator", aliases: []string{"iscsi_initiator"}, value: "NAME", set: setInitiator, optional: true,
 		help: "this host's iSCSI name"},
+	{name: "rd.iscsi.target.name", aliases: []string{"iscsi_target_name"}, value: "NAME", set: setTargetName, optional: true,
+		help: "the target, where no root path names one"},
+	{name: "rd.iscsi.target.ip", aliases: []string{"iscsi_target_ip"}, value: "HOST[:PORT],...", set: setTargetIP, optional: true,
+		help: "its servers, with commas or spaces between; may be repeated"},
+	{name: "rd.iscsi.target.port", aliases: []string{"iscsi_target_port"}, value: "PORT", optional: true, help: "their port; 3260 by default",
+		set: func(p *parser, v string) error { return parseNumber(v, &p.s.Target.Port, 1, 65535) }},
+	{name: "rd.iscsi.firmware", aliases: []string{"iscsi_firmware", "iscsi_auto"}, lenient: true,
+		help: "log in to the iBFT's targets, and give up at once if nothing names a target; =0 ignores the iBFT",
+		set:  func(p *parser, v string) error { return p.s.Firmware.parse(v) }},
+	{name: "rd.iscsi.ibft", lenient: true, help: "set up the iBFT's interfaces even beside ip=; =0 leaves them out",
+		set: func(p *parser, v string) error { return p.s.FirmwareNetwork.parse(v) }},
+	{name: "rd.iscsi.mp", lenient: true, help: "multipath: keep a session on every path to the target",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Multipath) }},
 	{name: "rd.iscsi.username", aliases: []string{"iscsi_username"}, value: "USER", help: "CHAP user name of this host",
 		set: func(p *parser, v string) error { p.login().User = v; return nil }},
 	{name: "rd.iscsi.password", aliases: []string{"iscsi_password"}, value: "SECRET", secret: true, help: "its secret",
@@ -57,6 +77,16 @@ var keys = []key{
 		set: func(p *parser, v string) error { p.login().ReverseSecret = rootpath.Secret(v); return nil }},
 	{name: "rd.iscsi.param", aliases: []string{"iscsi_param"}, value: "NAME=VALUE", set: setParam,
 		help: "a session setting, by its name in iscsid.conf; may be repeated"},
+	{name: "rd.iscsi.target.group", aliases: []string{"iscsi_target_group"}, value: "TAG", optional: true, set: ignored,
+		help: "ignored; the target states its portal group at login"},
+	{name: "rd.iscsi.login_retry_max", value: "COUNT", optional: true, set: ignored,
+		help: "ignored; a login is retried until iscsiboot.timeout"},
+	{name: "rd.iscsi.waitnet", help: "ignored; login starts with the first interface that is ready, and is tried again as others come up",
+		set: func(p *parser, v string) error { return ignoredUnless(p, v, "0", "no", "off") }},
+	{name: "rd.iscsi.testroute", set: ignored, help: "ignored; a login that finds no route is tried again when the network changes"},
+	{name: "rd.iscsi.transport", value: "NAME", optional: true,
+		help: "ignored; sessions always use iscsi_tcp, so an offload card must work as a plain network card",
+		set:  func(p *parser, v string) error { return ignoredUnless(p, v, "tcp") }},
 
 	{name: "iscsiboot.alias", value: "TEXT", set: setAlias, help: "a description of this host that the target may show"},
 	{name: "iscsiboot.interface", value: "NAME,...", set: checkInterface, list: func(s *Settings) *[]string { return &s.Interfaces },
@@ -66,7 +96,7 @@ var keys = []key{
 	{name: "iscsiboot.slp.scope", value: "SCOPE,...", set: checkScope, list: func(s *Settings) *[]string { return &s.SLPScopes },
 		help: "SLP scopes; DEFAULT by default"},
 	{name: "iscsiboot.timeout", value: "TIME", lenient: true,
-		help: "give up after this long (90, 2m; 0 is never); 30 s for a command and never during a boot by default",
+		help: "give up after this long (90, 2m; 0 is never); by default 30 s for a command and never during a boot, or 90 s with iscsiboot.onfail=prompt",
 		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Timeout) }},
 	{name: "iscsiboot.onfail", value: "ACTION", lenient: true, help: "what PID 1 does after a failure: retry (the default), reboot, poweroff or prompt",
 		set: func(p *parser, v string) error {
@@ -105,33 +135,19 @@ func Keys() []Key {
 	return list
 }
 
-func isDHCP(v string) bool { return v == "dhcp" || v == "dhcp6" }
-
-func setRoot(p *parser, v string) error {
-	p.s.Root = v
-	if !rootpath.Is(v) {
-		return nil
-	}
-	p.s.Root = "iscsi:"
-	path, err := rootpath.Parse(v)
-	if err != nil {
-		return err
-	}
-	p.s.Root, p.rootPath = path.String(), []rootpath.Path{path}
+// ignored is the set function of a peer's key that changes nothing here. Its
+// help says what happens instead.
+func ignored(p *parser, _ string) error {
+	p.warn("%s", p.key.help)
 	return nil
 }
 
-func setNetroot(p *parser, v string) error {
-	if isDHCP(v) {
-		p.wantsDHCP = true
+// ignoredUnless is like ignored, but silent about values that ask for what is done anyway.
+func ignoredUnless(p *parser, v string, same ...string) error {
+	if parseChoice(v, new(string), same...) == nil {
 		return nil
 	}
-	path, err := rootpath.Parse(v)
-	if err != nil {
-		return err
-	}
-	p.netroots = append(p.netroots, path)
-	return nil
+	return ignored(p, v)
 }
 
 func setInitiator(p *parser, v string) error {

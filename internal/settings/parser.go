@@ -3,6 +3,7 @@ package settings
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -16,8 +17,16 @@ type parser struct {
 	// stop a boot.
 	kernel bool
 
-	// word is the one being applied.
+	// stronger are the words of the sources that win over this one.
+	stronger []word
+
+	// word is the one being applied, and key its entry in the table.
 	word word
+	key  *key
+	// strayAt says that a word of no known key has an "@" in it.
+	strayAt bool
+	// afterSecret says that word may be part of a secret that lacks its quotes.
+	afterSecret bool
 	// started holds the lists that this source has begun: it replaces an
 	// earlier source's list rather than adding to it.
 	started map[*key]bool
@@ -26,35 +35,37 @@ type parser struct {
 	rootPath  []rootpath.Path
 	netroots  []rootpath.Path
 	wantsDHCP bool
+	// targetKeys says that this source gives a target's name or address.
+	targetKeys bool
 }
 
 func (p *parser) apply(words []word) error {
 	p.started = map[*key]bool{}
+	p.strayAt = slices.ContainsFunc(words, func(w word) bool { return lookup(w.key) == nil && strings.Contains(w.key, "@") })
 	var errs []error
-	for _, p.word = range words {
+	for i, w := range words {
+		p.afterSecret = i > 0 && words[i-1].where == w.where && (IsSecret(words[i-1].key+"="+words[i-1].value) || p.afterSecret && p.key == nil)
+		p.word, p.key = w, lookup(w.key)
 		errs = append(errs, p.applyWord())
 	}
-	switch {
-	case p.rootPath != nil:
-		p.s.Paths, p.s.PathSource = p.rootPath, p.source
-	case p.netroots != nil:
-		p.s.Paths, p.s.PathSource = p.netroots, p.source
-	case p.wantsDHCP:
-		p.s.Paths, p.s.PathSource = nil, Unset
-	}
+	p.choosePaths()
 	return firstError(errs)
 }
 
 func (p *parser) applyWord() error {
-	w := p.word
-	k := lookup(w.key)
+	w, k := p.word, p.key
 	if k == nil {
 		return p.unknown()
 	}
+	if strings.HasPrefix(k.name, ownPrefix+"slp.") || strings.HasPrefix(k.name, ownPrefix+"isns") {
+		p.s.AsksDiscovery = true
+	}
 	var err error
+	missing := !w.hasValue && k.value != ""
 	switch {
-	case !w.hasValue && k.value != "":
+	case missing:
 		err = fmt.Errorf("it needs a value: %s=%s", k.name, k.value)
+	case k.optional && w.value == "" && p.source != Flag:
 	case k.list != nil:
 		err = p.appendTo(k)
 	default:
@@ -64,7 +75,8 @@ func (p *parser) applyWord() error {
 	switch {
 	case err == nil:
 		return nil
-	case p.kernel && k.lenient:
+	// An operator must be able to mend a word that is baked into a boot loader.
+	case p.kernel && (k.lenient || missing && !strings.HasPrefix(k.name, ownPrefix)), slices.ContainsFunc(p.stronger, w.isReplacedBy):
 		p.warn("%v; ignored", err)
 		return nil
 	case errors.As(err, &syntax), p.source == Flag:
@@ -93,6 +105,7 @@ func (p *parser) appendTo(k *key) error {
 // unknown deals with a word that is in no table. The kernel command line is
 // full of other programs' words; the file is ours alone.
 func (p *parser) unknown() error {
+	p.word.key = safeKey(p.word.key)
 	name := strings.ToLower(p.word.key)
 	ours := strings.HasPrefix(name, ownPrefix)
 	peers := strings.HasPrefix(name, "rd.iscsi.") || strings.HasPrefix(name, "iscsi_") && !strings.Contains(name, ".")
@@ -103,6 +116,8 @@ func (p *parser) unknown() error {
 	switch {
 	case ours && !p.kernel:
 		return fmt.Errorf("%s: unknown setting %s; %s", p.word.where, p.word.key, hint)
+	case p.source != Cmdline && !peers && p.afterSecret && p.word.hasValue:
+		return fmt.Errorf("%s: an unknown word follows a secret; put a value that has spaces in quotes", p.word.where)
 	case p.source != Cmdline && !p.word.hasValue && !peers:
 		// Not shown: it may be the second half of a secret.
 		return fmt.Errorf("%s: a word is not key=value; put a value that has spaces in quotes", p.word.where)
@@ -110,6 +125,19 @@ func (p *parser) unknown() error {
 		p.warn("unknown setting, ignored; %s", hint)
 	}
 	return nil
+}
+
+// safeKey cuts an unknown key short where a secret may start, as it does when
+// the "=" is missing or mistyped.
+func safeKey(key string) string {
+	end := len(key) - len(strings.TrimLeft(key, keyCharacters))
+	if i := strings.Index(strings.ToLower(key[:end]), "password"); i >= 0 {
+		end = i + len("password")
+	}
+	if end < len(key) {
+		return key[:end] + "..."
+	}
+	return key
 }
 
 func (p *parser) warn(format string, args ...any) {
@@ -124,8 +152,11 @@ func nearest(name string) string {
 		return ""
 	}
 	for _, k := range keys {
-		if d := editDistance(name, k.name); d < least {
-			best, least = k.name, d
+		for _, known := range append([]string{k.name}, k.aliases...) {
+			// Any short word is within a few slips of ro.
+			if d := editDistance(name, known); d < least && 2*d < len(known) {
+				best, least = known, d
+			}
 		}
 	}
 	return best

@@ -1,8 +1,9 @@
 // Package settings reads the one vocabulary of kernel command line words from
-// flags, the command line and the configuration file.
+// flags, the command line and the files, and adds what the firmware says.
 package settings
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -22,7 +23,9 @@ const (
 	maxFile = 1 << 20
 
 	commandTimeout = 30 * time.Second
-	ownPrefix      = "iscsiboot."
+	// promptTimeout outlasts the 50 s for which spanning tree may block a port.
+	promptTimeout = 90 * time.Second
+	ownPrefix     = "iscsiboot."
 )
 
 // Source says where a setting came from. Later ones win.
@@ -31,12 +34,13 @@ type Source int
 // The sources of settings.
 const (
 	Unset Source = iota
+	IBFT
 	File
 	Cmdline
 	Flag
 )
 
-func (s Source) String() string { return [...]string{"default", "file", "cmdline", "flag"}[s] }
+func (s Source) String() string { return [...]string{"default", "ibft", "file", "cmdline", "flag"}[s] }
 
 // Sources says what to read.
 type Sources struct {
@@ -48,6 +52,8 @@ type Sources struct {
 	Cmdline *string
 	// File, if not empty, replaces DefaultFile and must exist.
 	File string
+	// DebianFile, if not empty, replaces the constant of that name.
+	DebianFile string
 }
 
 // Settings is all that the administrator has said.
@@ -55,6 +61,18 @@ type Settings struct {
 	// Paths are the root paths; with none, DHCP and discovery decide.
 	Paths      []rootpath.Path
 	PathSource Source
+	// FirmwarePaths counts those at the end of Paths that are the iBFT's.
+	FirmwarePaths int
+	// PathFromDHCP is root=dhcp, and AnyISCSI a bare netroot=iscsi.
+	PathFromDHCP, AnyISCSI bool
+	// AsksDiscovery says that there is an SLP or iSNS setting.
+	AsksDiscovery bool
+	// Target is already part of Paths.
+	Target TargetKeys
+	// Multipath asks for a session on every path.
+	Multipath bool
+	// Firmware is rd.iscsi.firmware, and FirmwareNetwork rd.iscsi.ibft.
+	Firmware, FirmwareNetwork Switch
 
 	Initiator       rootpath.Name
 	InitiatorSource Source
@@ -74,6 +92,8 @@ type Settings struct {
 	RootFlags  string
 	Init       string
 	ReadWrite  bool
+	// RootWait is the least time to wait for the root, whatever Timeout says.
+	RootWait time.Duration
 
 	// Timeout is zero for never.
 	Timeout time.Duration
@@ -93,10 +113,8 @@ func (s *Settings) RootIsFileSystem() bool {
 // Load reads the settings. Even with an error it returns what it could read,
 // so that PID 1 knows what to do about the failure.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{OnFail: "retry", Timeout: commandTimeout, Login: defaultLogin()}
-	if from.Boot {
-		s.Timeout = 0
-	}
+	s := &Settings{OnFail: "retry", Timeout: -1, Login: defaultLogin()}
+	debian, debianErr := s.readDebianFile(cmp.Or(from.DebianFile, DebianFile))
 	file, fileErr := readFile(from.File)
 	cmdline, cmdlineErr := readCmdline(from.Cmdline)
 	flags := make([]word, len(from.Flags))
@@ -104,11 +122,22 @@ func Load(from Sources) (*Settings, error) {
 		flags[i] = newWord(flag, "flags")
 	}
 	errs := []error{
-		fileErr, cmdlineErr,
-		(&parser{s: s, source: File}).apply(file),
-		(&parser{s: s, source: Cmdline, kernel: from.Cmdline == nil}).apply(cmdline),
+		debianErr, fileErr, cmdlineErr,
+		(&parser{s: s, source: File, stronger: flags}).apply(debian),
+		(&parser{s: s, source: File, stronger: flags}).apply(file),
+		(&parser{s: s, source: Cmdline, stronger: flags, kernel: from.Cmdline == nil}).apply(cmdline),
 		(&parser{s: s, source: Flag}).apply(flags),
 		s.Login.check(),
+	}
+	s.applyTargetKeys()
+	switch {
+	case s.Timeout >= 0:
+	case !from.Boot:
+		s.Timeout = commandTimeout
+	case s.OnFail == "prompt":
+		s.Timeout = promptTimeout
+	default:
+		s.Timeout = 0
 	}
 	return s, firstError(errs)
 }

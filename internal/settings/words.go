@@ -19,6 +19,8 @@ func newWord(s, where string) word {
 	return word{key: key, value: value, hasValue: hasValue, where: where}
 }
 
+const keyCharacters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-"
+
 func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' || c == 0 }
 
 // splitCmdline splits as the kernel does: double quotes protect white space,
@@ -102,9 +104,16 @@ func nextFileWord(s string) (w word, rest string, err error) {
 	return w, rest, err
 }
 
+func typographicQuote(value string) error {
+	if strings.IndexAny(value, "“”„‘’«") == 0 {
+		return errors.New(`a value starts with a typographic quote; write " instead`)
+	}
+	return nil
+}
+
 func nextFileValue(s string) (value, rest string, err error) {
-	if strings.HasPrefix(s, "“") || strings.HasPrefix(s, "‘") {
-		return "", "", errors.New(`a value starts with a typographic quote; write " instead`)
+	if err := typographicQuote(s); err != nil {
+		return "", "", err
 	}
 	if s == "" || s[0] != '"' && s[0] != '\'' {
 		end := strings.IndexAny(s+" ", spaces)
