@@ -20,7 +20,7 @@ var (
 		"virtio_net", "vmxnet3", "hv_netvsc", "xen_netfront", "ena",
 		"e1000", "e1000e", "igb", "igbvf", "igc", "ixgbe", "ixgbevf", "i40e", "iavf", "ice",
 		"tg3", "bnx2", "bnx2x", "bnxt_en", "mlx4_en", "mlx5_core", "be2net", "r8169", "atlantic",
-		"8021q", "ext4", "xfs", "btrfs",
+		"8021q", "bonding", "bridge", "ext4", "xfs", "btrfs",
 	}
 )
 

@@ -30,8 +30,11 @@ type key struct {
 	optional bool
 }
 
-// keys is constant data, laid out by the compiler.
-var keys = []key{
+// keys is every setting.
+var keys = append(mainKeys, networkKeys...)
+
+// mainKeys is constant data, laid out by the compiler.
+var mainKeys = []key{
 	{name: "root", value: "ROOT", set: setRoot,
 		help: "the root file system: UUID=, LABEL=, PARTUUID=, PARTLABEL= or a device; dhcp or a root path means the LUN itself or its one root partition"},
 	{name: "netroot", value: "PATH", set: setNetroot,

@@ -37,6 +37,7 @@ type parser struct {
 	wantsDHCP bool
 	// targetKeys says that this source gives a target's name or address.
 	targetKeys bool
+	net        networkWords
 }
 
 func (p *parser) apply(words []word) error {
@@ -49,7 +50,7 @@ func (p *parser) apply(words []word) error {
 		errs = append(errs, p.applyWord())
 	}
 	p.choosePaths()
-	return firstError(errs)
+	return firstError(append(errs, p.finishNetwork()))
 }
 
 func (p *parser) applyWord() error {
@@ -59,6 +60,9 @@ func (p *parser) applyWord() error {
 	}
 	if strings.HasPrefix(k.name, ownPrefix+"slp.") || strings.HasPrefix(k.name, ownPrefix+"isns") {
 		p.s.AsksDiscovery = true
+	}
+	if !w.hasValue {
+		w.value, w.hasValue = bareForm(k.name)
 	}
 	var err error
 	missing := !w.hasValue && k.value != ""
@@ -113,7 +117,9 @@ func (p *parser) unknown() error {
 	if near := nearest(name); near != "" {
 		hint = "did you mean " + near + "?"
 	}
-	switch {
+	switch why := unhonouredNetworkKey(name); {
+	case why != "":
+		p.warn("ignored; %s", why)
 	case ours && !p.kernel:
 		return fmt.Errorf("%s: unknown setting %s; %s", p.word.where, p.word.key, hint)
 	case p.source != Cmdline && !peers && p.afterSecret && p.word.hasValue:

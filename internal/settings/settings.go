@@ -81,6 +81,8 @@ type Settings struct {
 
 	// Network is what ip= and its kin ask for.
 	Network netspec.Spec
+	// IgnoreBootIF is rd.bootif=0, and already part of Network.
+	IgnoreBootIF bool
 
 	Interfaces []string
 	SLPAgents  []string

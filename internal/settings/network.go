@@ -1,0 +1,326 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/netspec"
+)
+
+const (
+	vlanForm   = "NAME:PARENT"
+	bondForm   = "NAME[:MEMBER,...[:OPTION,...[:MTU]]]"
+	bridgeForm = "NAME:MEMBER,..."
+	ifnameForm = "NAME:MAC"
+	routeForm  = "NET/LENGTH:GATEWAY[:INTERFACE]"
+)
+
+// networkKeys are dracut's, Debian's and the kernel's words for the network.
+var networkKeys = []key{
+	{name: "ip", value: "CONFIG", set: setIP,
+		help: "MODE, INTERFACE:MODE[:MTU[:MAC]] or " + staticForm + "; may be repeated"},
+	{name: "BOOTIF", value: "MAC", set: setBootIF, help: "the card that PXE booted from"},
+	{name: "rd.bootif", help: "with =0, ignore BOOTIF", set: setUseBootIF},
+	{name: "bootdev", aliases: []string{"ksdevice"}, value: "INTERFACE", set: setBootDev,
+		help: "the interface whose root path and default route come first; wins over BOOTIF"},
+	{name: "ifname", value: ifnameForm, set: setRename, help: "rename a card; may be repeated"},
+	{name: "vlan", value: vlanForm, set: setVLAN, help: "a VLAN whose name ends in its tag, as in vlan5 or eth0.5; may be repeated"},
+	{name: "bond", value: bondForm, set: setBond, help: "a bond; may be repeated"},
+	{name: "bridge", value: bridgeForm, set: setBridge, help: "a bridge; may be repeated"},
+	{name: "rd.route", value: routeForm, set: setRoute, help: "a static route; may be repeated"},
+	{name: "nameserver", value: "ADDRESS", set: setNameServer, help: "a name server; may be repeated"},
+	{name: "rd.peerdns", help: "with =0, ignore the name servers that the network announces", set: setPeerDNS},
+	{name: "rd.neednet", help: "bring the network up even if the target is in reach already",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Network.Needed) }},
+	{name: "gateway", value: "ADDRESS", help: "the router, for an ip= that gives none",
+		set: func(p *parser, v string) (err error) { p.net.gateway, err = parseAddr(v); return err }},
+	{name: "netmask", value: "MASK", help: "the subnet mask or its length, for an ip= that gives none",
+		set: func(p *parser, v string) (err error) { p.net.bits, err = parseMask(v); return err }},
+	{name: "hostname", value: "NAME", help: "the host name, if ip= gives none",
+		set: func(p *parser, v string) error { p.net.hostName = v; return checkHostName(v) }},
+	{name: "mtu", value: "BYTES", help: "the MTU, for an ip= that gives none",
+		set: func(p *parser, v string) (err error) { p.net.mtu, err = parseMTU(v); return err }},
+}
+
+// bareForm returns what dracut takes a key without a value for.
+func bareForm(name string) (value string, ok bool) {
+	switch name {
+	case "bond":
+		return "bond0", true
+	case "bridge":
+		return "br0:eth0", true
+	}
+	return "", false
+}
+
+// unhonouredNetworkKey says why a peer's network key has no effect here. It
+// returns "" for any other key.
+func unhonouredNetworkKey(name string) string {
+	switch {
+	case name == "team":
+		return "teaming needs teamd; use bond= instead"
+	case name == "biosdevname":
+		return "interfaces have the kernel's names; use ifname=NAME:MAC for others"
+	case strings.HasPrefix(name, "rd.net.timeout."), name == "rd.net.dhcp.retry", name == "ethdevice-timeout":
+		return "the network is tried until iscsiboot.timeout"
+	case strings.HasPrefix(name, "rd.net."), name == "rd.ethtool", name == "rd.znet", name == "rd.znet_ifname", name == "ip6":
+		return "docs/network.md lists the network settings"
+	}
+	return ""
+}
+
+// networkWords is what one source says about the network. Its words may come
+// in any order, so they are put together at the end.
+type networkWords struct {
+	netspec.Spec
+	sawIP           bool
+	bootIF, bootDev netspec.Interface
+
+	// The keys that anaconda had beside ip=ADDRESS.
+	gateway   netip.Addr
+	bits, mtu int
+	hostName  string
+}
+
+// finishNetwork lets each key of this source replace an earlier source's.
+func (p *parser) finishNetwork() error {
+	n, to := &p.net, &p.s.Network
+	replace(&to.VLANs, n.VLANs)
+	replace(&to.Bonds, n.Bonds)
+	replace(&to.Bridges, n.Bridges)
+	replace(&to.Renames, n.Renames)
+	replace(&to.Routes, n.Routes)
+	replace(&to.NameServers, n.NameServers)
+	to.IBFT = n.IBFT || to.IBFT && !n.sawIP
+
+	boot, entries := n.bootDev, n.Interfaces
+	for _, e := range to.Interfaces {
+		if !e.Boot && !n.sawIP {
+			entries = append(entries, e)
+		}
+	}
+	if !boot.Boot && !p.s.IgnoreBootIF {
+		boot = n.bootIF
+	}
+	if i := slices.IndexFunc(to.Interfaces, func(e netspec.Interface) bool { return e.Boot }); i >= 0 && !boot.Boot {
+		boot = to.Interfaces[i]
+	}
+	if len(entries) == 0 && !to.IBFT && (n.mtu != 0 || n.hostName != "") {
+		entries = []netspec.Interface{{}}
+	}
+	var err error
+	for i := range entries {
+		err = cmp.Or(err, n.complete(&entries[i]))
+	}
+	if (n.gateway.IsValid() || n.bits != 0) && !slices.ContainsFunc(entries, func(e netspec.Interface) bool { return e.Mode == netspec.Static }) {
+		p.s.Warnings = append(p.s.Warnings, p.word.where+": gateway= and netmask= are ignored without ip=ADDRESS")
+	}
+	if to.Interfaces = entries; boot.Boot {
+		to.Interfaces = append(entries, boot)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: ip: %w", p.word.where, err)
+	}
+	return nil
+}
+
+func replace[T any](old *[]T, with []T) {
+	if with != nil {
+		*old = with
+	}
+}
+
+func setBootIF(p *parser, v string) error {
+	if len(v) == len("01-")+macLength && strings.HasPrefix(v, "01") {
+		v = v[len("01-"):] // PXELINUX puts the ARP hardware type first
+	}
+	mac, err := parseMAC(v)
+	p.net.bootIF = netspec.Interface{MatchMAC: mac, Boot: err == nil}
+	return err
+}
+
+func setUseBootIF(p *parser, v string) error { return parseOpposite(v, &p.s.IgnoreBootIF) }
+
+func setPeerDNS(p *parser, v string) error { return parseOpposite(v, &p.s.Network.NoPeerDNS) }
+
+func parseOpposite(v string, off *bool) error {
+	on := !*off
+	err := parseSwitch(v, &on)
+	*off = !on
+	return err
+}
+
+func setBootDev(p *parser, v string) error {
+	switch strings.ToLower(v) {
+	case "", "link", "bootif": // ksdevice's words for what happens anyway
+		return nil
+	case "ibft":
+		p.net.IBFT = true
+		return nil
+	}
+	p.net.bootDev = netspec.Interface{Boot: true}
+	return parseSelector(v, &p.net.bootDev)
+}
+
+func setRename(p *parser, v string) error {
+	name, text, _ := strings.Cut(v, ":")
+	mac, err := parseMAC(text)
+	if err = firstError([]error{checkNewName(name), err}); err != nil {
+		return withForm(err, "ifname="+ifnameForm)
+	}
+	p.net.Renames = append(p.net.Renames, netspec.Rename{Name: name, MAC: mac})
+	return nil
+}
+
+func setVLAN(p *parser, v string) error {
+	const maxTag = 4094
+	name, parent, _ := strings.Cut(v, ":")
+	tag, err := strconv.Atoi(name[len(strings.TrimRight(name, "0123456789")):])
+	if stem := strings.TrimRight(name, "0123456789"); err != nil || tag > maxTag || stem != "vlan" && !strings.HasSuffix(stem, ".") {
+		err = fmt.Errorf("%q does not end in a tag up to %d, as vlan5 and eth0.5 do", name, maxTag)
+	}
+	if err = firstError([]error{checkNewName(name), err, checkName(parent)}); err != nil {
+		return withForm(err, "vlan="+vlanForm)
+	}
+	p.net.VLANs = append(p.net.VLANs, netspec.VLAN{Name: name, Parent: parent, Tag: tag})
+	return nil
+}
+
+func setBond(p *parser, v string) error {
+	f := append(strings.SplitN(v, ":", 4), "", "", "")
+	bond := netspec.Bond{Name: f[0]}
+	if f[1] == "" {
+		f[1] = "eth0,eth1"
+	}
+	var membersErr, optionsErr, mtuErr error
+	bond.Members, membersErr = parseMembers(bond.Name, f[1])
+	bond.Options, optionsErr = parseBondOptions(f[2])
+	bond.MTU, mtuErr = parseMTU(f[3])
+	if err := firstError([]error{membersErr, optionsErr, mtuErr}); err != nil {
+		return withForm(err, "bond="+bondForm)
+	}
+	p.net.Bonds = append(p.net.Bonds, bond)
+	return nil
+}
+
+// parseBondOptions checks only the mode, since a bond in the wrong one loses
+// traffic. The rest depend on the kernel.
+func parseBondOptions(v string) (options []netspec.Option, err error) {
+	for item := range strings.SplitSeq(v, ",") {
+		name, value, ok := strings.Cut(item, "=")
+		switch last := len(options) - 1; {
+		case item == "":
+			continue
+		case !ok && last >= 0 && options[last].Name == "arp_ip_target": // as modprobe takes several
+			options[last].Value += ";" + item
+			continue
+		case value == "" || name == "" || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_") != "":
+			return nil, fmt.Errorf("option %q is not NAME=VALUE", item)
+		case name == "mode" && (len(value) > 1 || value < "0" || value > "6"):
+			err = parseChoice(value, &value, "balance-rr", "active-backup", "balance-xor", "broadcast", "802.3ad", "balance-tlb", "balance-alb")
+			if err != nil {
+				return nil, fmt.Errorf("mode %w", err)
+			}
+		}
+		options = append(options, netspec.Option{Name: name, Value: value})
+	}
+	return options, nil
+}
+
+func setBridge(p *parser, v string) error {
+	name, list, _ := strings.Cut(v, ":")
+	members, err := parseMembers(name, list)
+	if err != nil {
+		return withForm(err, "bridge="+bridgeForm)
+	}
+	p.net.Bridges = append(p.net.Bridges, netspec.Bridge{Name: name, Members: members})
+	return nil
+}
+
+func parseMembers(master, list string) ([]string, error) {
+	members, errs := strings.Split(list, ","), []error{checkNewName(master)}
+	for _, member := range members {
+		if errs = append(errs, checkName(member)); member == master {
+			errs = append(errs, fmt.Errorf("%s cannot be its own member", master))
+		}
+	}
+	return members, firstError(errs)
+}
+
+func setRoute(p *parser, v string) error {
+	f := append(splitFields(v), "", "")
+	dest, destErr := netip.ParsePrefix(strings.NewReplacer("[", "", "]", "").Replace(f[0]))
+	gateway, err := parseAddr(f[1])
+	switch {
+	case destErr != nil:
+		err = fmt.Errorf("%q is no network", f[0])
+	case err != nil:
+	case len(f) > 3+2:
+		err = errors.New("there are too many fields")
+	case gateway.IsValid() && gateway.Is4() != dest.Addr().Is4():
+		err = fmt.Errorf("%s and %s are of different families", dest, gateway)
+	case f[2] != "" || !gateway.IsValid():
+		err = checkName(f[2])
+	}
+	if err != nil {
+		return withForm(err, "rd.route="+routeForm+", with IPv6 in brackets")
+	}
+	p.net.Routes = append(p.net.Routes, netspec.Route{Dest: dest.Masked(), Gateway: gateway, Interface: f[2]})
+	return nil
+}
+
+func setNameServer(p *parser, v string) error {
+	for item := range strings.SplitSeq(v, ",") {
+		addr, err := parseAddr(item)
+		if err != nil {
+			return withForm(err, "nameserver=192.0.2.1")
+		}
+		if addr.IsValid() {
+			p.net.NameServers = append(p.net.NameServers, addr)
+		}
+	}
+	return nil
+}
+
+func withForm(err error, form string) error { return fmt.Errorf("%w; write %s", err, form) }
+
+// checkName allows the length of an alternative name, which udev may give.
+func checkName(v string) error {
+	const maxAltName = 127
+	if v == "" {
+		return errors.New("an interface name is missing")
+	}
+	if len(v) > maxAltName || v == "." || v == ".." || strings.ContainsFunc(v, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune("/:%,", r) }) {
+		return fmt.Errorf("%q is no interface name", v)
+	}
+	return nil
+}
+
+func checkNewName(v string) error {
+	return firstError([]error{checkName(v), checkInterface(nil, v)})
+}
+
+const macLength = len("52:54:00:12:34:56")
+
+func parseMAC(v string) (net.HardwareAddr, error) {
+	mac, err := net.ParseMAC(v)
+	if err != nil || len(v) != macLength {
+		return nil, fmt.Errorf("%q is no MAC address such as 52:54:00:12:34:56", v)
+	}
+	return mac, nil
+}
+
+// parseSelector reads an interface's name or MAC address.
+func parseSelector(v string, e *netspec.Interface) error {
+	if e.MatchMAC, _ = parseMAC(v); e.MatchMAC != nil || v == "" {
+		return nil
+	}
+	e.Name = v
+	return checkName(v)
+}
