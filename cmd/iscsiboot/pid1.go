@@ -31,10 +31,17 @@ func runInit() {
 	signal.Notify(childEnded, unix.SIGCHLD)
 
 	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
+	var typed []string // the operator's words, which may be secret
 	for {
-		bootLog(levelError, "boot failed: "+withoutPanic(func() error { return bootOnce(childEnded) }).Error())
-		if err := withoutPanic(followOnFail); err != nil {
+		bootLog(levelError, "boot failed: "+withoutPanic(func() error { return bootOnce(childEnded, typed) }).Error())
+		var answered bool
+		if err := withoutPanic(func() (err error) {
+			answered, err = followOnFail(&typed)
+			return err
+		}); err != nil {
 			bootLog(levelError, err.Error())
+		} else if answered {
+			continue
 		}
 		delay := retries.Next()
 		bootLog(levelInfo, "trying again in "+progress.Duration(delay)+" (iscsiboot.onfail=retry)")
@@ -58,26 +65,34 @@ func withoutPanic(f func() error) (err error) {
 	return f()
 }
 
-// followOnFail returns if the boot is to be tried again.
-func followOnFail() error {
-	s, _ := settings.Load(settings.Sources{Boot: true}) // the worker reports errors
-	var command int
+// followOnFail returns if the boot is to be tried again, and says whether an
+// operator asked for that.
+func followOnFail(typed *[]string) (answered bool, err error) {
+	s, _ := settings.Load(settings.Sources{Boot: true, Flags: *typed}) // the worker reports errors
 	switch s.OnFail {
-	case "reboot":
-		command = unix.LINUX_REBOOT_CMD_RESTART
-	case "poweroff":
-		command = unix.LINUX_REBOOT_CMD_POWER_OFF
-	default: // retry and prompt
-		return nil
+	case "prompt":
+		*typed, err = prompt(*typed)
+		return true, err
+	case "reboot", "poweroff":
+		bootLog(levelError, "giving up (iscsiboot.onfail="+s.OnFail+")")
+		return false, shutDown(s.OnFail)
 	}
-	bootLog(levelError, "giving up (iscsiboot.onfail="+s.OnFail+")")
+	return false, nil
+}
+
+// shutDown does a reboot or poweroff, and returns only if it cannot.
+func shutDown(action string) error {
+	command := unix.LINUX_REBOOT_CMD_RESTART
+	if action == "poweroff" {
+		command = unix.LINUX_REBOOT_CMD_POWER_OFF
+	}
 	_ = unix.IoctlSetInt(2, unix.TCSBRK, 1) // tcdrain: let a slow serial line show why
-	return fmt.Errorf("cannot %s: %w", s.OnFail, unix.Reboot(command))
+	return fmt.Errorf("cannot %s: %w", action, unix.Reboot(command))
 }
 
 // bootOnce runs a worker and switches to the root that it mounts. It returns
 // only on failure.
-func bootOnce(childEnded <-chan os.Signal) error {
+func bootOnce(childEnded <-chan os.Signal, typed []string) error {
 	if err := initramfs.Prepare(); err != nil {
 		return err
 	}
@@ -93,6 +108,8 @@ func bootOnce(childEnded <-chan os.Signal) error {
 	defer channel.Close()
 	reports := make(chan workerReport, 1)
 	go func() {
+		// Anyone may read a process's arguments, so typed words go this way.
+		_ = json.NewEncoder(channel).Encode(typed)
 		var r workerReport
 		_ = json.NewDecoder(channel).Decode(&r) // a worker that dies leaves it empty
 		reports <- r

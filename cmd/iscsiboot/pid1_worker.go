@@ -47,9 +47,13 @@ func runWorker() int {
 	unix.CloseOnExec(workerChannel)
 	channel := os.NewFile(workerChannel, "init")
 
+	var typed []string // at the prompt
+	if json.NewDecoder(channel).Decode(&typed) != nil {
+		return 1
+	}
 	var report workerReport
 	var err error
-	if report.Init, err = attachAndMount(context.Background()); err != nil {
+	if report.Init, err = attachAndMount(context.Background(), typed); err != nil {
 		report.Error = err.Error()
 	}
 	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
@@ -64,9 +68,9 @@ func runWorker() int {
 }
 
 // attachAndMount mounts the root on newRoot and returns the path of its init.
-func attachAndMount(ctx context.Context) (string, error) {
+func attachAndMount(ctx context.Context, typed []string) (string, error) {
 	start := time.Now()
-	s, err := settings.Load(settings.Sources{Boot: true})
+	s, err := settings.Load(settings.Sources{Boot: true, Flags: typed})
 	if err != nil {
 		return "", fmt.Errorf("settings: %w", err)
 	}
@@ -81,8 +85,11 @@ func attachAndMount(ctx context.Context) (string, error) {
 	}
 	defer stop()
 
-	disk, err := boot.Attach(ctx, boot.Config{Initramfs: true, Log: log})
-	if err != nil {
+	disk, err := boot.Attach(ctx, boot.Config{Settings: typed, Initramfs: true, Log: log})
+	if errors.Is(err, settings.ErrNoFirmwareTarget) && s.RootIsFileSystem() {
+		log.Infof("root: there is no iBFT that names a target, so looking on the local disks")
+		disk = &boot.Disk{}
+	} else if err != nil {
 		return "", err
 	}
 	root := rootfs.Config{
@@ -93,7 +100,7 @@ func attachAndMount(ctx context.Context) (string, error) {
 		root.Root = s.Root
 	}
 	if s.Timeout != 0 {
-		root.Deadline = start.Add(s.Timeout)
+		root.Deadline = start.Add(max(s.Timeout, time.Since(start)+s.RootWait))
 	}
 	init, err := rootfs.Mount(ctx, root, newRoot)
 	if err != nil {
