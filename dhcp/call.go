@@ -24,6 +24,7 @@ type call struct {
 
 	failed  netip.Addr // the last server to go back on its offer
 	setback string     // the last thing that went wrong, for Waiting
+	refusal string     // a server's last no to the held address, for Extend
 }
 
 func (c Client) newCall(held *Lease) (call, error) {

@@ -183,7 +183,7 @@ func (x *exchange6) accept(ctx context.Context, offer *reply6) (*Lease, error) {
 	why := fmt.Sprintf("%s did not answer the %s for %s", offer.sender, m.kind, m.addr)
 	delay := backoff.Backoff{First: firstRetransmit, Max: maxDelay}
 	for sent := 1; sent <= requestTries; sent++ {
-		if err := x.sendWhenReady(ctx, m); err != nil {
+		if err := x.send(ctx, m); err != nil {
 			return nil, err
 		}
 		x.waiting(fmt.Sprintf("%s to %s", unanswered(m.kind.String(), sent), offer.sender))

@@ -44,6 +44,9 @@ func (x *exchange) message(kind dhcpv4.MessageType, xid dhcpv4.TransactionID) *d
 	return m
 }
 
+// secs must grow for failover servers to answer.
+func (x *exchange) secs() uint16 { return uint16(min(time.Since(x.began)/time.Second, math.MaxUint16)) }
+
 // choose broadcasts m until a usable answer comes, and returns the best of
 // those that arrive within the grace period after it.
 func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*reply) bool) (*reply, error) {
@@ -56,8 +59,7 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			return best, nil
 		}
 		if !now.Before(resend) {
-			// Failover servers answer only once secs has grown.
-			m.NumSeconds = uint16(min(now.Sub(x.began)/time.Second, math.MaxUint16))
+			m.NumSeconds = x.secs()
 			if err := x.send(ctx, m); err != nil {
 				return nil, err
 			}
@@ -203,7 +205,7 @@ func (x *exchange) send(ctx context.Context, m *dhcpv4.DHCPv4) error {
 	if !src.IsValid() {
 		src = netip.IPv4Unspecified()
 	}
-	if err := x.socket.send(ctx, frame(src, m.ToBytes())); err != nil {
+	if err := x.socket.send(ctx, frame(src, broadcast(), m.ToBytes())); err != nil {
 		return fmt.Errorf("send %s: %w", name(m), err)
 	}
 	if m == x.probe {

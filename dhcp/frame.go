@@ -13,14 +13,16 @@ const (
 	fragmentBits              = 0x3fff // More Fragments and the offset
 )
 
-// frame wraps payload in the UDP and IPv4 headers of a broadcast from src.
-func frame(src netip.Addr, payload []byte) []byte {
+func broadcast() netip.Addr { return netip.AddrFrom4([4]byte{255, 255, 255, 255}) }
+
+// frame wraps payload in UDP and IPv4 headers.
+func frame(src, dst netip.Addr, payload []byte) []byte {
 	b := append(make([]byte, ipHeaderLen+udpHeaderLen), payload...)
 	ip, udp := b[:ipHeaderLen], b[ipHeaderLen:]
 	ip[0], ip[8], ip[9] = 4<<4|ipHeaderLen/4, 64, protocolUDP
 	binary.BigEndian.PutUint16(ip[2:], uint16(len(b)))
 	copy(ip[12:], src.AsSlice())
-	copy(ip[16:], "\xff\xff\xff\xff")
+	copy(ip[16:], dst.AsSlice())
 	binary.BigEndian.PutUint16(ip[10:], ^sum(0, ip))
 
 	binary.BigEndian.PutUint16(udp[0:], clientPort)

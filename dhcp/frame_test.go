@@ -10,7 +10,7 @@ import (
 // serverFrame returns a packet from a server, changed by edit before its IP
 // checksum is made. Swapping the ports leaves the UDP checksum as it is.
 func serverFrame(payload []byte, edit func(b []byte)) []byte {
-	b := frame(netip.MustParseAddr("192.0.2.1"), payload)
+	b := frame(netip.MustParseAddr("192.0.2.1"), broadcast(), payload)
 	b[21], b[23], b[10], b[11] = serverPort, clientPort, 0, 0
 	edit(b)
 	binary.BigEndian.PutUint16(b[10:], ^sum(0, b[:ipHeaderLen]))

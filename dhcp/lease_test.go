@@ -40,6 +40,7 @@ func optionCases() []optionCase {
 	isns := func(l *Lease) string { return fmt.Sprint(l.ISNSServers) }
 	names := func(l *Lease) string { return fmt.Sprintf("%q %q %v", l.HostName, l.Domains, l.DNS) }
 	boot := func(l *Lease) string { return fmt.Sprintf("%q %q", l.RootPath, l.InitiatorName) }
+	chap := func(l *Lease) string { return fmt.Sprintf("%q %q", l.Credentials.User, string(l.Credentials.Secret)) }
 	times := func(l *Lease) string { return fmt.Sprint(l.Renew, l.Rebind, l.Duration) }
 	mtu := func(l *Lease) string { return fmt.Sprint(l.MTU) }
 	return []optionCase{
@@ -65,6 +66,11 @@ func optionCases() []optionCase {
 		{"names", "\x0c\x03n1\x00\x0f\x0aa.test. b\x00\x06\x08\x00\x00\x00\x00" + a, names, `"n1" ["a.test" "b"] [192.0.2.2]`, nil},
 		{"line in a domain", "\x0f\x0ba\noptions x\x0c\x03a;b", names, `"" [] []`, []uint8{15, 12}},
 		{"split root path", "\x11\x03isc\x11\x04si:\x00\xcb\x04iqn\x00", boot, `"iscsi:\x00" "iqn"`, nil},
+		{"boot file option", "\x11\x02/a\x43\x08iscsi:b\x00", boot, `"iscsi:b" ""`, nil},
+		{"17 before 67", "\x11\x07iscsi:a\x43\x07iscsi:b", boot, `"iscsi:a" ""`, nil},
+		{"other boot file", "\x43\x0apxelinux.0", boot, `"" ""`, nil},
+		{"CHAP, split", "\xaf\x05\x01\x01\x01\xbe\x02\xaf\x07u\x00\xff\xbf\x02s ", chap, `"u" "s "`, nil},
+		{"CHAP cut short", "\xaf\x06\xbe\x01u\xbf\x02s", chap, `"" ""`, []uint8{175}},
 		{"default times", "\x33\x04\x00\x00\x00\x50", times, "40s 1m10s 1m20s", nil},
 		{"given times", "\x33\x04\x00\x00\x00\x50\x3a\x04\x00\x00\x00\x0a\x3b\x04\x00\x00\x00\x14", times, "10s 20s 1m20s", nil},
 		{"endless", "\x33\x04\xff\xff\xff\xff\x3a\x04\x00\x00\x00\x0a", times, "0s 0s 0s", nil},
@@ -88,6 +94,9 @@ func TestOptions(t *testing.T) {
 }
 
 func FuzzLease(f *testing.F) {
+	for _, c := range fieldCases() {
+		f.Add(c.payload)
+	}
 	for _, c := range optionCases() {
 		f.Add(withOptions(c.options))
 	}

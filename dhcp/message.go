@@ -101,9 +101,10 @@ func parseReply(sender netip.Addr, payload []byte) (*reply, error) {
 	if !ok {
 		return nil, errors.New("an option is cut short")
 	}
-	file, _, _ = bytes.Cut(file, []byte{0})
-	r.adoptRootPath(r.Get(dhcpv4.OptionBootfileName))
-	r.adoptRootPath(file)
+	for _, name := range [][]byte{r.Get(dhcpv4.OptionBootfileName), file} {
+		name, _, _ = bytes.Cut(name, []byte{0})
+		r.adoptRootPath(bytes.TrimPrefix(name, []byte("/"))) // bootpd makes every name absolute
+	}
 	return r, nil
 }
 

@@ -106,6 +106,20 @@ func (s *rawSocket) send(ctx context.Context, packet []byte) error {
 	return err
 }
 
+// route sends an IPv4 packet through the kernel's routing and ARP, which a
+// packet socket goes round.
+func route(index int, dst netip.Addr, packet []byte) error {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_RAW)
+	if err == nil {
+		defer unix.Close(fd)
+		_, err = unix.SendmsgN(fd, packet, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(index)}), &unix.SockaddrInet4{Addr: dst.As4()}, 0)
+	}
+	if err != nil {
+		return fmt.Errorf("send to DHCP server %s: %w", dst, err)
+	}
+	return nil
+}
+
 // receive returns the next packet, which is valid until the next call, and its
 // sender if that has an IPv6 address. Cancelling ctx closes the socket.
 func (s *rawSocket) receive(ctx context.Context) (from netip.Addr, packet []byte, err error) {
