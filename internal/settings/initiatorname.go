@@ -40,6 +40,9 @@ func StoredInitiator(path string) (rootpath.Name, error) {
 		if !strings.EqualFold(w.key, "InitiatorName") {
 			return "", fmt.Errorf("%s: write InitiatorName=NAME, with no space in the name", w.where)
 		}
+		if w.value == "" {
+			continue // as in an image that is yet to be cloned
+		}
 		name, err := rootpath.ParseName(w.value)
 		if err != nil {
 			return "", fmt.Errorf("%s: InitiatorName: %w", w.where, err)

@@ -98,6 +98,7 @@ func TestStoredInitiator(t *testing.T) {
 	for file, want := range map[string]rootpath.Name{
 		"## DO NOT EDIT\nInitiatorName=iqn.a:b\nInitiatorAlias=Bob's box\n": "iqn.a:b",
 		"\ufeff initiatorname = \"iqn.a:b\"\r\n":                            "iqn.a:b",
+		"# Zo\xeb's\nInitiatorName=\n":                                      "",
 		"GenerateName=yes\n":                                                "",
 	} {
 		if got, err := StoredInitiator(writeFile(t, file)); err != nil || got != want {

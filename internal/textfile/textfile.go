@@ -46,8 +46,8 @@ func Read(path string, limit int64) ([]string, error) {
 }
 
 // Lines splits UTF-8 or UTF-16 text at LF, CRLF or CR and drops byte-order
-// marks. Line n is at index n-1. Errors never quote the text, which may hold a
-// secret.
+// marks. Line n is at index n-1. A comment line, which starts with "#" or ";",
+// may be in any code page. Errors never quote the text, which may hold a secret.
 func Lines(data []byte) ([]string, error) {
 	text, err := decode(data)
 	if err != nil {
@@ -58,14 +58,18 @@ func Lines(data []byte) ([]string, error) {
 		lines = lines[:last]
 	}
 	for i, line := range lines {
+		// Files joined with cat keep a mark at the start of each part.
+		line = strings.TrimLeft(line, byteOrderMark)
+		if strings.IndexAny(strings.TrimLeft(line, " \t"), "#;") == 0 {
+			line = strings.ToValidUTF8(line, "?")
+		}
 		switch {
 		case strings.ContainsRune(line, 0):
 			return nil, &lineError{i + 1, "a NUL byte, so this is not a text file; save it as UTF-8"}
 		case !utf8.ValidString(line):
 			return nil, &lineError{i + 1, "invalid UTF-8, perhaps from a legacy code page; save the file as UTF-8"}
 		}
-		// Files joined with cat keep a mark at the start of each part.
-		lines[i] = strings.TrimLeft(line, byteOrderMark)
+		lines[i] = line
 	}
 	return lines, nil
 }

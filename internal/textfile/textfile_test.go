@@ -43,6 +43,7 @@ func TestReadNamesFileLineAndCause(t *testing.T) {
 	}
 	for data, want := range map[string]string{
 		"a\ncaf\xe9\n":                  ":2: invalid UTF-8",
+		"# \xe9\n\t; \xe9\n\xe9":        ":3: invalid UTF-8",
 		"a\r\nb\r\nc\x00":               ":3: a NUL byte",
 		"\xff\xfea\x00\n\x00b":          ":2: invalid or cut-off UTF-16",
 		"\xff\xfe\x3d\xd8a\x00":         ":1: invalid or cut-off UTF-16",
