@@ -16,6 +16,9 @@ type parser struct {
 	// kernel is true for the real kernel command line, where a slip must not
 	// stop a boot.
 	kernel bool
+	// past says that it is about a boot that has found its root. No word meant
+	// for another program may then stop a command.
+	past bool
 
 	// stronger are the words of the sources that win over this one.
 	stronger []word
@@ -80,7 +83,7 @@ func (p *parser) applyWord() error {
 	case err == nil:
 		return nil
 	// An operator must be able to mend a word that is baked into a boot loader.
-	case p.kernel && (k.lenient || missing && !strings.HasPrefix(k.name, ownPrefix)), slices.ContainsFunc(p.stronger, w.isReplacedBy):
+	case p.kernel && (k.lenient || (missing || p.past) && !strings.HasPrefix(k.name, ownPrefix)), slices.ContainsFunc(p.stronger, w.isReplacedBy):
 		p.warn("%v; ignored", err)
 		return nil
 	case errors.As(err, &syntax), p.source == Flag:
@@ -110,7 +113,7 @@ func (p *parser) appendTo(k *key) error {
 // full of other programs' words; the file is ours alone.
 func (p *parser) unknown() error {
 	p.word.key = safeKey(p.word.key)
-	name := strings.ToLower(p.word.key)
+	name := strings.ToLower(strings.TrimRight(p.word.key, "."))
 	ours := strings.HasPrefix(name, ownPrefix)
 	peers := strings.HasPrefix(name, "rd.iscsi.") || strings.HasPrefix(name, "iscsi_") && !strings.Contains(name, ".")
 	hint := "see iscsiboot --help"

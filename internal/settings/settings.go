@@ -127,7 +127,7 @@ func Load(from Sources) (*Settings, error) {
 		debianErr, fileErr, cmdlineErr,
 		(&parser{s: s, source: File, stronger: flags}).apply(debian),
 		(&parser{s: s, source: File, stronger: flags}).apply(file),
-		(&parser{s: s, source: Cmdline, stronger: flags, kernel: from.Cmdline == nil}).apply(cmdline),
+		(&parser{s: s, source: Cmdline, stronger: flags, kernel: from.Cmdline == nil, past: !from.Boot && namesFileSystem(cmdline)}).apply(cmdline),
 		(&parser{s: s, source: Flag}).apply(flags),
 		s.Login.check(),
 	}
@@ -142,6 +142,17 @@ func Load(from Sources) (*Settings, error) {
 		s.Timeout = 0
 	}
 	return s, firstError(errs)
+}
+
+// namesFileSystem reports whether the last root= of words does.
+func namesFileSystem(words []word) bool {
+	var s Settings
+	for _, w := range words {
+		if w.key == "root" {
+			s.Root = w.value
+		}
+	}
+	return s.RootIsFileSystem()
 }
 
 // firstError keeps a message to one line, which matters on a console.

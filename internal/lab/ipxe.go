@@ -1,0 +1,48 @@
+package lab
+
+import (
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"time"
+)
+
+const ipxeROM = "/usr/lib/ipxe/qemu/pxe-virtio.rom"
+
+// IPXE starts a guest that boots from the iPXE in its card's ROM, and DHCP and
+// HTTP servers for it on h. iPXE runs commands, and then loads Debian's kernel
+// and an image from iscsiboot-mkinitramfs.
+func (h *Host) IPXE(commands, cmdline string) *Guest {
+	h.t.Helper()
+	if _, err := os.Stat(ipxeROM); err != nil {
+		h.t.Fatalf("%v; install the Debian package ipxe-qemu", err)
+	}
+	l, k := h.lab, DebianKernel(h.t)
+	dir := l.newPath("netboot")
+	check(h.t, os.Mkdir(dir, 0o755))
+	image := filepath.Join(dir, "initrd")
+	_, err := output(exec.Command(Binary(h.t, "iscsiboot-mkinitramfs"), "--kernel-version", k.Version, "--root", k.Root,
+		"--agent", Binary(h.t, "iscsiboot"), "--modules", "virtio_net,ext4", "--output", image))
+	check(h.t, err)
+	check(h.t, os.Symlink(k.Vmlinuz, filepath.Join(dir, "vmlinuz")))
+	script := "#!ipxe\n" + commands + "\nkernel vmlinuz " + kernelWords + " " + cmdline + "\ninitrd initrd\nboot\n"
+	check(h.t, os.WriteFile(filepath.Join(dir, "boot.ipxe"), []byte(script), 0o644))
+
+	var listener net.Listener
+	h.Do(func() { listener, err = net.Listen("tcp4", ":80") })
+	check(h.t, err)
+	server := &http.Server{Handler: http.FileServer(http.Dir(dir)), ReadHeaderTimeout: time.Minute}
+	go server.Serve(listener) //nolint:errcheck // it ends with Close
+	h.t.Cleanup(func() { server.Close() })
+	h.Dnsmasq("dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe")
+
+	// QEMU enters its -kernel through the option ROM pvh.bin, ahead of any card.
+	// It looks in -L first, and the BIOS passes over a ROM that is blank.
+	check(h.t, os.WriteFile(filepath.Join(dir, "pvh.bin"), make([]byte, 512), 0o644))
+	return l.Guest(Machine{
+		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
+		QEMU:  []string{"-L", dir, "-machine", "graphics=off", "-set", "device.nic0.romfile=" + ipxeROM},
+	}, image, "")
+}
