@@ -37,7 +37,7 @@ func AddTyped(earlier []string, line string, askSecret func(key string) string) 
 		case k == nil && nearest(strings.ToLower(w.key)) != "":
 			return nil, fmt.Errorf("there is no such setting; did you mean %s?", nearest(strings.ToLower(w.key)))
 		case k == nil:
-			return nil, errors.New("that is neither a setting nor a root path, which starts with iscsi:")
+			return nil, errors.New("that is neither a setting nor a root path such as iscsi:192.0.2.1::::NAME")
 		case k.secret && !w.hasValue:
 			text += "=" + askSecret(k.name)
 		}
