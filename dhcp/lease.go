@@ -128,7 +128,7 @@ func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []u
 		{dhcpv4.OptionSLPServiceScope, l.readSLPScopes},
 		{dhcpv4.OptionInternetStorageNameService, l.readISNS},
 	} {
-		if value := r.Options.Get(option.code); len(value) > 0 && !option.read(value) {
+		if value := r.Get(option.code); len(value) > 0 && !option.read(value) {
 			malformed = append(malformed, option.code.Code())
 		}
 	}
@@ -222,7 +222,8 @@ func (l *Lease) readMTU(v []byte) bool {
 func (l *Lease) readCredentials(v []byte) bool {
 	inner := dhcpv4.Options{}
 	// dnsmasq ends each part of a long option 175 with an End of its own.
-	for ok := true; len(v) > 0; {
+	for len(v) > 0 {
+		var ok bool
 		if v, ok = readOptions(inner, v); !ok {
 			return false
 		}

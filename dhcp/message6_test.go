@@ -104,7 +104,7 @@ func outcome6(payload []byte) (*Lease, string) {
 		return nil, r.whyNot
 	}
 	l, malformed := r.lease(m, time.Time{})
-	return l, fmt.Sprint(l.Addr, l.Renew, l.Rebind, l.Duration, l.DNS, l.Domains, malformed)
+	return l, fmt.Sprintf("%v %v %v %v %v %v %d", l.Addr, l.Renew, l.Rebind, l.Duration, l.DNS, l.Domains, malformed)
 }
 
 func TestReplies6(t *testing.T) {
