@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -32,7 +33,8 @@ func (r *run) network(ctx context.Context) ([]uplink.Uplink, error) {
 	}
 	for {
 		var up []uplink.Uplink
-		if up, r.networkChanged = r.uplinks.Current(); len(up) > 0 {
+		if up, r.networkChanged = r.uplinks.Current(); len(up) > 0 && (r.mayReachPortal(up) || r.uplinks.Pending() == "") {
+			r.lagsUntil = time.Now().Add(r.uplinks.Lag())
 			return up, nil
 		}
 		r.report.enterFunc(stageNetwork, func() string { return "a lease: " + r.uplinks.Pending() })
@@ -44,12 +46,54 @@ func (r *run) network(ctx context.Context) ([]uplink.Uplink, error) {
 	}
 }
 
+// mayReachPortal is false if every portal in the settings is an address of a
+// family that no uplink has yet.
+func (r *run) mayReachPortal(up []uplink.Uplink) bool {
+	for i := range r.settings.Paths {
+		portal, err := netip.ParseAddr(r.settings.Paths[i].Host)
+		if err != nil || portal.IsLoopback() {
+			return true
+		}
+		for _, u := range up {
+			if isLinkLocal6(portal) && u.LinkLocal ||
+				!isLinkLocal6(portal) && slices.ContainsFunc(u.Addrs, func(a netip.Prefix) bool { return a.Addr().Is4() == portal.Is4() }) {
+				return true
+			}
+		}
+	}
+	return len(r.settings.Paths) == 0
+}
+
+func isLinkLocal6(addr netip.Addr) bool { return addr.Is6() && addr.IsLinkLocalUnicast() }
+
+// lateOptions gives a lease that is a moment behind the other family's its
+// chance to mend a final failure. It reports whether the network has changed
+// since a try that lacked one began.
+func (r *run) lateOptions(ctx context.Context) bool {
+	if r.uplinks == nil || time.Until(r.lagsUntil) <= 0 {
+		return false
+	}
+	ctx, cancel := context.WithDeadline(ctx, r.lagsUntil)
+	defer cancel()
+	select {
+	case <-r.networkChanged:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
 // networkConfig leaves alone as much of a running host as it can: a dry run
 // must not start DHCP on interfaces that have nothing to do with the target.
 func (r *run) networkConfig(ctx context.Context) (cfg uplink.Config, needed bool) {
 	s := r.settings
 	serversKnown := len(s.Paths) > 0 && !slices.ContainsFunc(s.Paths, func(p rootpath.Path) bool { return p.Host == "" })
-	cfg = uplink.Config{Interfaces: s.Interfaces, NeedOptions: !serversKnown || s.InitiatorSource == settings.Unset, Log: r.log}
+	cfg = uplink.Config{Spec: s.Network, Interfaces: s.Interfaces, Initramfs: r.initramfs, Log: r.log,
+		NeedOptions: !serversKnown || s.InitiatorSource == settings.Unset, NeedPath: len(s.Paths) == 0}
+	for i := range s.Paths {
+		portal, _ := netip.ParseAddr(s.Paths[i].Host)
+		cfg.Need6, cfg.LinkLocal = cfg.Need6 || portal.Is6(), cfg.LinkLocal || isLinkLocal6(portal)
+	}
 	if !serversKnown || len(s.Interfaces) > 0 {
 		return cfg, true
 	}
@@ -63,8 +107,19 @@ func (r *run) networkConfig(ctx context.Context) (cfg uplink.Config, needed bool
 			via = append(via, link.Name)
 		}
 	}
-	cfg.Interfaces = via
-	return cfg, cfg.NeedOptions && len(via) > 0
+	spec := &cfg.Spec
+	selects := slices.ContainsFunc(spec.Interfaces, netspec.Interface.Selects)
+	if !selects && !spec.Needed && len(spec.VLANs)+len(spec.Bonds)+len(spec.Bridges)+len(spec.Renames) == 0 {
+		cfg.Interfaces = via
+		return cfg, cfg.NeedOptions && len(via) > 0
+	}
+	// The way that exists will do, even if what the settings name is gone.
+	for _, name := range via {
+		if selects {
+			spec.Interfaces = append(slices.Clip(spec.Interfaces), netspec.Interface{Name: name})
+		}
+	}
+	return cfg, len(via) > 0 || spec.Needed
 }
 
 // interfaceTo returns the interface whose address the host would use towards

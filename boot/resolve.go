@@ -62,32 +62,34 @@ func (r *run) resolve(ctx context.Context) (*Resolution, error) {
 // moves to the front of up.
 func (r *run) rootPaths(up []uplink.Uplink) ([]Candidate, []uplink.Uplink, error) {
 	var given []Candidate
-	add := func(path rootpath.Path, from settings.Source, source string) {
+	add := func(path rootpath.Path, from settings.Source, source string, via ...uplink.Uplink) {
 		r.report.note("root path: %v, from %s", path, source)
-		path.Credentials = r.settings.Login.CredentialsFor(path.Credentials, from)
+		path.Credentials = r.orLeased(r.settings.Login.CredentialsFor(path.Credentials, from), via)
 		given = append(given, Candidate{path, source})
 	}
 	for i, path := range r.settings.Paths {
 		from := r.settings.SourceOfPath(i)
-		add(path, from, from.String())
+		add(path, from, from.String(), up...)
 	}
 	if len(given) > 0 {
 		return given, up, nil
 	}
 	var bad error
 	for _, u := range up {
-		if u.Lease == nil || u.Lease.RootPath == "" {
-			continue
-		}
-		path, err := rootpath.Parse(u.Lease.RootPath)
-		switch {
-		case !rootpath.Is(u.Lease.RootPath):
-			r.report.note("root path: the one from DHCP server %v is not for iSCSI; ignored", u.Lease.Server)
-		case err != nil:
-			bad = final(stageSettings, exitSettings, "option 17 from DHCP server %v: %w", u.Lease.Server, err)
-		default:
-			if add(path, settings.Unset, sourceDHCP); len(given) == 1 {
-				up = withFirst(up, u.Name)
+		for _, lease := range u.Leases() {
+			path, err := rootpath.Parse(lease.RootPath)
+			switch {
+			case lease.RootPath == "":
+			case !rootpath.Is(lease.RootPath):
+				r.report.note("root path: the one from DHCP server %v is not for iSCSI; ignored", lease.Server)
+			case err != nil && lease == u.Lease6:
+				bad = final(stageSettings, exitSettings, "option 59 from DHCPv6 server %v: %w", lease.Server, err)
+			case err != nil:
+				bad = final(stageSettings, exitSettings, "option 17 from DHCP server %v: %w", lease.Server, err)
+			default:
+				if add(path, settings.Unset, sourceDHCP, u); len(given) == 1 {
+					up = withFirst(up, u.Name)
+				}
 			}
 		}
 	}
@@ -97,8 +99,27 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]Candidate, []uplink.Uplink, error
 	case bad != nil:
 		return nil, nil, bad
 	}
-	blank := rootpath.Path{Portal: rootpath.Portal{Port: rootpath.DefaultPort}, Credentials: r.settings.Login.Credentials}
+	blank := rootpath.Path{Portal: rootpath.Portal{Port: rootpath.DefaultPort}, Credentials: r.orLeased(r.settings.Login.Credentials, up)}
 	return []Candidate{{Path: blank}}, up, nil
+}
+
+// orLeased turns to iPXE's CHAP options in DHCP if nothing else names a user.
+func (r *run) orLeased(given rootpath.Credentials, up []uplink.Uplink) rootpath.Credentials {
+	for _, u := range up {
+		if given.User != "" || u.Lease == nil || u.Lease.Credentials == (rootpath.Credentials{}) {
+			continue
+		}
+		leased := u.Lease.Credentials
+		if given.ReverseUser != "" {
+			leased.ReverseUser, leased.ReverseSecret = given.ReverseUser, given.ReverseSecret
+		}
+		if err := leased.Check(); err != nil {
+			r.report.note("warning: CHAP options 175.190 to 175.193 from DHCP server %v: %v; ignored", u.Lease.Server, err)
+			continue
+		}
+		given = leased
+	}
+	return given
 }
 
 // byTarget groups candidates, keeping their order and dropping repeats.

@@ -25,11 +25,15 @@ type run struct {
 	log      progress.Log
 	report   *reporter
 	cancel   context.CancelFunc
+	// initramfs says that the host is booting.
+	initramfs bool
 
 	// uplinks is nil while the network stage has not run, or is not needed.
 	uplinks *uplink.Set
 	// networkChanged is closed when the view that this try began with is stale.
 	networkChanged <-chan struct{}
+	// lagsUntil is how long a lease that this try lacks may still arrive.
+	lagsUntil time.Time
 	// silences counts logins that went unanswered.
 	silences atomic.Int32
 }
@@ -40,7 +44,7 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	if err == nil {
 		err = s.ReadFirmware(ctx)
 	}
-	r := &run{settings: s, log: cfg.Log}
+	r := &run{settings: s, log: cfg.Log, initramfs: cfg.Initramfs}
 	if s.Verbose && cfg.Log != nil {
 		r.log = func(_ bool, line string) { cfg.Log(false, line) }
 	}
@@ -93,7 +97,7 @@ func (r *run) retry(ctx context.Context, use func(context.Context, *Resolution) 
 			}
 			return nil, r.giveUp(ctx, failure)
 		}
-		if failure.final {
+		if failure.final && !r.lateOptions(ctx) {
 			return nil, failure
 		}
 		if closed(r.networkChanged) {

@@ -6,28 +6,45 @@ import (
 	"net/netip"
 
 	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
 // AddAddr gives a link an address, unless it has it. The address has no
-// lifetime, so the kernel never takes it from under a root disk.
+// lifetime, so the kernel never takes it from under a root disk, and skips
+// duplicate address detection, which takes over a second.
 func AddAddr(index int, prefix netip.Prefix) error {
 	ip := prefix.Addr().AsSlice()
 	attributes := &rtnetlink.AddressAttributes{Address: ip, Local: ip}
-	if prefix.Addr().Is4() && prefix.Bits() < 31 { // RFC 3021
+	if prefix.Addr().Is6() {
+		attributes.Flags = unix.IFA_F_NODAD
+	} else if prefix.Bits() < 31 { // RFC 3021
 		for i, mask := range net.CIDRMask(prefix.Bits(), 32) {
 			attributes.Broadcast = append(attributes.Broadcast, ip[i]|^mask)
 		}
 	}
 	return change("add address "+prefix.String(), func(c *rtnetlink.Conn) error {
-		err := c.Address.New(&rtnetlink.AddressMessage{
-			Family: family(prefix.Addr()), PrefixLength: uint8(prefix.Bits()), Index: uint32(index), Attributes: attributes,
-		})
+		err := c.Address.New(addrMessage(index, prefix, attributes))
 		if errors.Is(err, unix.EEXIST) {
 			return nil
 		}
 		return err
 	})
+}
+
+// KeepAddr takes the lifetime off an address from SLAAC, and leaves its routes
+// as they are.
+func KeepAddr(index int, prefix netip.Prefix) error {
+	ip := prefix.Addr().AsSlice()
+	m := addrMessage(index, prefix, &rtnetlink.AddressAttributes{Address: ip, Local: ip, Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE})
+	return change("keep address "+prefix.String(), func(c *rtnetlink.Conn) error {
+		_, err := c.Execute(m, unix.RTM_NEWADDR, netlink.Request|netlink.Replace|netlink.Acknowledge)
+		return err
+	})
+}
+
+func addrMessage(index int, prefix netip.Prefix, attributes *rtnetlink.AddressAttributes) *rtnetlink.AddressMessage {
+	return &rtnetlink.AddressMessage{Family: family(prefix.Addr()), PrefixLength: uint8(prefix.Bits()), Index: uint32(index), Attributes: attributes}
 }
 
 func family(addr netip.Addr) uint8 {

@@ -1,5 +1,5 @@
 // Package network reads and changes the kernel's links, addresses and routes,
-// and reports when links change. It decides nothing.
+// reports when links change, and asks for IPv6 routers. It decides nothing.
 package network
 
 import (
@@ -19,9 +19,14 @@ type Link struct {
 	Name     string
 	AltNames []string
 	MAC      net.HardwareAddr
+	// CardMAC is the address that the card came with, if the kernel tells.
+	CardMAC  net.HardwareAddr
 	MTU      int
 	Ethernet bool
-	Master   int // the index of its bridge or bond, or 0
+	Kind     string // of a virtual link, such as KindVLAN
+	Master   int    // the index of its bridge or bond, or 0
+	// Parent and Tag are a VLAN's.
+	Parent, Tag int
 
 	Up      bool // by the administrator's will
 	Carrier bool
@@ -32,6 +37,18 @@ type Link struct {
 	Flaps uint32
 
 	Addrs []Addr
+	// LinkLocal says that it has an IPv6 link-local address that can be used.
+	LinkLocal bool
+}
+
+// Has reports whether prefix is one of Addrs.
+func (l *Link) Has(prefix netip.Prefix) bool {
+	for _, a := range l.Addrs {
+		if a.Prefix == prefix {
+			return true
+		}
+	}
+	return false
 }
 
 // Addr is an address of a link that is fit to reach other hosts: neither
@@ -57,25 +74,23 @@ func Links() ([]Link, error) {
 	if err != nil {
 		return nil, fmt.Errorf("list addresses: %w", err)
 	}
-	addrs := map[uint32][]Addr{}
-	for _, m := range addrMessages {
-		if addr, ok := usableAddr(m); ok {
-			addrs[m.Index] = append(addrs[m.Index], addr)
-		}
-	}
 	var links []Link
 	for _, m := range linkMessages {
 		if a := m.Attributes; a != nil {
-			links = append(links, Link{
-				Index: int(m.Index), Name: a.Name, AltNames: a.AltNames, MAC: a.Address, MTU: int(a.MTU),
+			link := Link{
+				Index: int(m.Index), Name: a.Name, AltNames: a.AltNames, MAC: a.Address, CardMAC: a.PermAddress, MTU: int(a.MTU),
 				Ethernet: m.Type == unix.ARPHRD_ETHER && len(a.Address) == 6,
 				Master:   int(orZero(a.Master)),
 				Up:       m.Flags&unix.IFF_UP != 0,
 				Carrier:  m.Flags&(unix.IFF_LOWER_UP|unix.IFF_DORMANT) == unix.IFF_LOWER_UP,
 				Running:  m.Flags&unix.IFF_RUNNING != 0,
 				Flaps:    orZero(a.CarrierChanges),
-				Addrs:    addrs[m.Index],
-			})
+			}
+			link.readKind(a)
+			for _, m := range addrMessages {
+				link.readAddr(m)
+			}
+			links = append(links, link)
 		}
 	}
 	return links, nil
@@ -106,32 +121,54 @@ func dump[T any, M interface {
 	return objects, err
 }
 
-func usableAddr(m rtnetlink.AddressMessage) (Addr, bool) {
-	if m.Attributes == nil || m.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0 {
-		return Addr{}, false
+func (l *Link) readAddr(m rtnetlink.AddressMessage) {
+	if int(m.Index) != l.Index || m.Attributes == nil || m.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0 {
+		return
 	}
 	ip := m.Attributes.Local
 	if ip == nil {
 		ip = m.Attributes.Address // which is the peer's where both are given
 	}
-	addr := addrOf(ip)
-	return Addr{netip.PrefixFrom(addr, int(m.PrefixLength)), m.Flags&unix.IFA_F_PERMANENT != 0},
-		addr.IsValid() && m.Scope != unix.RT_SCOPE_LINK
+	switch addr := addrOf(ip); {
+	case m.Scope == unix.RT_SCOPE_LINK:
+		l.LinkLocal = l.LinkLocal || addr.Is6()
+	case addr.IsValid():
+		l.Addrs = append(l.Addrs, Addr{netip.PrefixFrom(addr, int(m.PrefixLength)), m.Flags&unix.IFA_F_PERMANENT != 0})
+	}
 }
 
 // SetUp brings a link up.
 func SetUp(index int) error {
-	return change("bring the link up", func(c *rtnetlink.Conn) error {
-		return c.Link.Set(&rtnetlink.LinkMessage{Index: uint32(index), Flags: unix.IFF_UP, Change: unix.IFF_UP})
-	})
+	return setLink("bring the link up", &rtnetlink.LinkMessage{Index: uint32(index), Flags: unix.IFF_UP, Change: unix.IFF_UP})
+}
+
+// SetDown takes a link down.
+func SetDown(index int) error {
+	return setLink("take the link down", &rtnetlink.LinkMessage{Index: uint32(index), Change: unix.IFF_UP})
+}
+
+// Rename renames a link. Before Linux 6.2 it must be down.
+func Rename(index int, name string) error {
+	return setAttributes("rename it to "+name, index, &rtnetlink.LinkAttributes{Name: name})
+}
+
+// SetMAC sets a link's address. Most drivers need it to be down.
+func SetMAC(index int, mac net.HardwareAddr) error {
+	return setAttributes("set MAC address "+mac.String(), index, &rtnetlink.LinkAttributes{Address: mac})
 }
 
 // SetMTU sets a link's MTU. Some cards, igb and ixgbe among them, reset and
 // lose carrier for a moment.
 func SetMTU(index, mtu int) error {
-	return change(fmt.Sprintf("set MTU %d", mtu), func(c *rtnetlink.Conn) error {
-		return c.Link.Set(&rtnetlink.LinkMessage{Index: uint32(index), Attributes: &rtnetlink.LinkAttributes{MTU: uint32(mtu)}})
-	})
+	return setAttributes(fmt.Sprintf("set MTU %d", mtu), index, &rtnetlink.LinkAttributes{MTU: uint32(mtu)})
+}
+
+func setAttributes(what string, index int, attributes *rtnetlink.LinkAttributes) error {
+	return setLink(what, &rtnetlink.LinkMessage{Index: uint32(index), Attributes: attributes})
+}
+
+func setLink(what string, m *rtnetlink.LinkMessage) error {
+	return change(what, func(c *rtnetlink.Conn) error { return c.Link.Set(m) })
 }
 
 // change gives each request a socket of its own, so that none queues behind

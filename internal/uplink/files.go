@@ -1,79 +1,27 @@
 package uplink
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
-
-	"github.com/iscsiboot/iscsiboot/dhcp"
-	"github.com/iscsiboot/iscsiboot/internal/network"
 )
 
 const (
-	recordDir  = "/run/iscsiboot"
 	resolvConf = "/etc/resolv.conf"
 	// resolvConfMark is the first line of a resolv.conf that may be overwritten.
-	resolvConfMark = "# Written by iscsiboot from DHCP. Remove this line to keep your changes.\n"
+	resolvConfMark = "# Written by iscsiboot. Remove this line to keep your changes.\n"
 )
 
-// record is the file that marks an address as leased by us. Anyone may read
-// it, so it holds none of the options.
-type record struct {
-	Interface string       `json:"interface"`
-	MAC       string       `json:"mac"`
-	Address   netip.Prefix `json:"address"`
-	Server    netip.Addr   `json:"server"`
-	Acquired  int64        `json:"acquired"` // Unix time
-	Seconds   int64        `json:"seconds"`  // 0 is for ever
-}
-
-// recordPath goes by the index, which outlives a renaming.
-func recordPath(link network.Link) string {
-	return filepath.Join(recordDir, fmt.Sprintf("lease-%d.json", link.Index))
-}
-
-func writeRecord(link network.Link, lease *dhcp.Lease) error {
-	data, err := json.Marshal(record{
-		Interface: link.Name, MAC: link.MAC.String(), Address: lease.Addr, Server: lease.Server,
-		Acquired: lease.Acquired.Unix(), Seconds: int64(lease.Duration / time.Second),
-	})
-	if err == nil {
-		err = replaceFile(recordPath(link), append(data, '\n'))
-	}
-	if err != nil {
-		return fmt.Errorf("record the lease: %w", err)
-	}
-	return nil
-}
-
-// readRecord returns the address and server of the lease that an earlier run
-// applied to link, or nil.
-func readRecord(link network.Link) *dhcp.Lease {
-	var r record
-	data, err := os.ReadFile(recordPath(link))
-	if err != nil || json.Unmarshal(data, &r) != nil || r.MAC != link.MAC.String() || !r.Address.Addr().Is4() {
-		return nil
-	}
-	return &dhcp.Lease{Addr: r.Address, Server: r.Server}
-}
-
-// writeResolvConf lists the name servers of the leases that this run applied,
-// unless the file is somebody else's.
+// writeResolvConf lists the name servers of the settings and of the interfaces
+// that we configured, unless the file is somebody else's.
 func (s *Set) writeResolvConf() error {
 	s.resolvConf.Lock()
 	defer s.resolvConf.Unlock()
-	servers, domains := s.nameService(func(v view) *dhcp.Lease { return v.applied })
+	servers, domains := s.nameService(true)
 	if len(servers) == 0 {
-		return nil
-	}
-	if !mayReplaceResolvConf() {
-		s.cfg.Log.Debugf("leaving %s as it is", resolvConf)
 		return nil
 	}
 	text := []byte(resolvConfMark)
@@ -82,6 +30,13 @@ func (s *Set) writeResolvConf() error {
 	}
 	for _, server := range servers {
 		text = fmt.Appendf(text, "nameserver %s\n", server)
+	}
+	if string(text) == s.resolvText {
+		return nil
+	}
+	if s.resolvText = string(text); !mayReplaceResolvConf() {
+		s.cfg.Log.Debugf("leaving %s as it is", resolvConf)
+		return nil
 	}
 	if err := replaceFile(resolvConf, text); err != nil {
 		return fmt.Errorf("save the name servers: %w", err)

@@ -67,7 +67,7 @@ func TestNamedInterfaces(t *testing.T) {
 	r := newRig(t, "", "")
 	r.dnsmasq("192.0.2.1", fixed("192.0.2.50"))
 	r.start(Config{Interfaces: []string{"san0"}})
-	contains(t, r.Pending(), "san0 does not exist (there are: eth0, eth1")
+	contains(t, r.Pending(), "san0 does not exist (there are: eth0 "+r.host.NIC(0).MAC.String()+", eth1 ")
 	r.ip("link set eth1 name san0")
 	r.awaitNames("san0")
 	lacks(t, r.ip("link show eth0"), "UP")

@@ -6,14 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/dhcp"
+	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
@@ -23,12 +22,22 @@ const maxListed = 12
 
 // view is what a worker shows to the callers of its Set.
 type view struct {
-	name    string
-	uplink  *Uplink     // nil until it is ready
-	applied *dhcp.Lease // nil unless this run configured the interface
+	name        string
+	uplink      *Uplink // nil until it is ready
+	boot, spare bool
+	ours        bool      // we configure it
+	expected    bool      // others wait for it
+	lagsUntil   time.Time // see Set.Lag
+	slaac       []netip.Prefix
+	dns         []netip.Addr
+	domains     []string
 
 	obstacle, advice string // what is in the way, and what to try
-	exchange         string // what DHCP is waiting for
+	// exchange4 and exchange6 say what DHCP is waiting for.
+	exchange4, exchange6 string
+	// status6 is set where IPv6 matters, to what keeps it from an address.
+	status6  string
+	matters6 bool
 }
 
 // Pending says what is still awaited on each interface, then what to try. It
@@ -36,36 +45,37 @@ type view struct {
 func (s *Set) Pending() string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var awaited, advice, names []string
-	for _, link := range s.links {
-		if link.Name != "lo" {
-			names = append(names, link.Name)
+	awaited := slices.Clone(s.faults)
+	var advice []string
+	add := func(what, try string) {
+		awaited = append(awaited, what)
+		if try != "" && !slices.Contains(advice, try) {
+			advice = append(advice, try)
 		}
 	}
-	slices.Sort(names)
-	there := strings.Join(abridge(names), ", ")
-	for _, name := range s.cfg.Interfaces {
-		if !slices.ContainsFunc(s.links, func(l network.Link) bool { return isNamed(l, name) }) {
-			awaited = append(awaited, fmt.Sprintf("%s does not exist (there are: %s)", name, cmp.Or(there, "none")))
-			advice = []string{"check the name, and that its driver is in the image"}
-		}
+	for _, name := range s.missing {
+		add(fmt.Sprintf("%s does not exist (there are: %s)", name, cmp.Or(s.links.describe(true), "none")), "check the name, and that its driver is in the image")
 	}
-	if len(s.cfg.Interfaces) == 0 && len(s.workers) == 0 {
+	if len(awaited)+len(s.workers) == 0 {
+		there := s.links.describe(false)
 		if there == "" {
 			return "no network interface exists; is its driver in the image?"
 		}
 		return progress.Plain("no Ethernet interface exists outside a bridge or bond (there are: " + there + "); is its driver in the image?")
 	}
-	for _, w := range s.byName() {
-		what, try := w.shown.obstacle, w.shown.advice
-		if w.shown.exchange != "" {
-			what, try = w.shown.exchange, "check that a DHCP server or relay serves this network, and read its log"
+	for _, w := range s.ordered() {
+		const checkDHCP = "check that a DHCP server or relay serves this network, and read its log"
+		v := &w.shown
+		if v.exchange4 != "" {
+			add(v.name+": "+v.exchange4, checkDHCP)
+		} else if v.obstacle != "" {
+			add(v.name+": "+v.obstacle, v.advice)
 		}
-		if what != "" {
-			awaited = append(awaited, w.shown.name+": "+what)
+		if v.status6 != "" {
+			add(v.name+": "+v.status6, "check the IPv6 router, or give a static address in ip=")
 		}
-		if try != "" && !slices.Contains(advice, try) {
-			advice = append(advice, try)
+		if v.matters6 && v.exchange6 != "" {
+			add(v.name+": "+v.exchange6, checkDHCP)
 		}
 	}
 	return progress.Plain(strings.Join(append(abridge(awaited), advice...), "; "))
@@ -80,94 +90,90 @@ func abridge(items []string) []string {
 
 // publish shows the worker's state, after the progress line that it calls for.
 func (w *worker) publish() {
-	uplink := w.uplink()
+	uplink, expected := w.uplink(), w.expected()
 	obstacle, advice := w.obstacle(uplink != nil)
+	matters6 := w.set.cfg.Need6 || !w.plan.dhcp4 || w.router.advert != nil
+	var lagsUntil time.Time
+	var status6 string
 	if uplink != nil {
-		w.say(uplink)
+		if w.say(uplink); w.lags(uplink) {
+			lagsUntil = w.addressed.Add(refreshGrace)
+		}
+		if w.mayChange() && (w.claimed || !w.others6) {
+			w.save()
+		}
 	}
+	if matters6 && !w.denied && w.link.Carrier && w.mayChange() {
+		status6 = w.status6()
+	}
+	w.showNameService()
 	w.set.mu.Lock()
 	defer w.set.mu.Unlock()
-	if !sameUplink(w.shown.uplink, uplink) {
+	v := &w.shown
+	if !sameUplink(v.uplink, uplink) || v.expected != expected {
 		w.set.announce()
 	}
-	w.shown.name, w.shown.uplink = w.link.Name, uplink
-	w.shown.obstacle, w.shown.advice = obstacle, advice
+	v.name, v.uplink, v.boot, v.spare, v.expected, v.lagsUntil = w.link.Name, uplink, w.plan.boot, w.plan.spare, expected, lagsUntil
+	v.obstacle, v.advice, v.status6, v.matters6, v.slaac = obstacle, advice, status6, matters6, w.record.SLAAC
 }
 
 // showExchange shows what an exchange waits for, unless it has been abandoned.
-func (w *worker) showExchange(ctx context.Context, what string) {
+func (w *worker) showExchange(ctx context.Context, c *client, what string) {
 	w.set.mu.Lock()
 	defer w.set.mu.Unlock()
-	if ctx.Err() == nil {
-		w.shown.exchange = what
+	switch {
+	case ctx.Err() != nil:
+	case c.is6:
+		w.shown.exchange6 = what
+	default:
+		w.shown.exchange4 = what
 	}
-}
-
-// uplink returns nil unless the interface is ready for use.
-func (w *worker) uplink() *Uplink {
-	u := &Uplink{Name: w.link.Name, Index: w.link.Index, MAC: w.link.MAC, Lease: w.lease}
-	if w.lease != nil {
-		u.Addrs = []netip.Prefix{w.lease.Addr} // the kernel's word of it may lag
-	}
-	for _, a := range w.link.Addrs {
-		if !slices.Contains(u.Addrs, a.Prefix) {
-			u.Addrs = append(u.Addrs, a.Prefix)
-		}
-	}
-	noDHCP := !w.link.Ethernet || w.origin() == foreign && !firstIPv4(w.link).IsValid()
-	if w.link.Carrier && len(u.Addrs) > 0 && (w.lease != nil || w.impatient || noDHCP) {
-		return u
-	}
-	return nil
 }
 
 func (w *worker) obstacle(ready bool) (obstacle, advice string) {
-	denied := errors.Is(w.failure, os.ErrPermission)
+	failure, foreign := cmp.Or(w.setUp.failure, w.v4.failure), w.foreign()
 	switch {
-	case ready && (w.failure == nil || denied):
+	case ready && (failure == nil || w.denied):
 		return "", ""
-	case denied:
+	case w.denied:
 		return "root is needed to configure it", "run as root, or give it an address first"
-	case errors.Is(w.failure, unix.EAFNOSUPPORT):
+	case errors.Is(w.v4.failure, unix.EAFNOSUPPORT):
 		return "the kernel has no packet sockets, which DHCP needs", "load the af_packet module"
-	case w.failure != nil && !w.link.Up:
-		return w.failure.Error(), "look in the kernel log for missing firmware"
-	case w.failure != nil:
-		return w.failure.Error(), ""
-	case !w.link.Up && w.origin() == foreign:
+	case failure != nil && !w.link.Up:
+		return failure.Error(), "look in the kernel log for missing firmware"
+	case failure != nil:
+		return failure.Error(), ""
+	case !w.link.Up && foreign:
 		return "has an address but is down", "bring it up, or remove the address to use DHCP"
-	case w.link.Master != 0 && w.origin() != foreign:
+	case w.link.Master != 0 && !foreign:
 		return "is a port of a bridge or bond", "name the bridge or bond instead"
-	case !w.link.Ethernet && w.origin() != foreign:
+	case !w.link.Ethernet && !foreign && w.plan.static == nil:
 		return "has no address, and DHCP needs Ethernet", "give it an address first"
-	case !w.link.Carrier:
+	case !w.link.Carrier && (foreign || !w.plan.passive):
 		return "no carrier", "check the cable and the switch port"
+	case w.plan.dhcp4:
+		return "waiting for DHCP", ""
+	case w.plan.v6 == netspec.Default && w.plan.static == nil && !foreign:
+		return "has no address, and ip= gives it none", "check ip="
 	}
-	return "waiting for DHCP", ""
+	return "", ""
 }
 
-// say logs the interface's line, and again only if it would read otherwise.
-func (w *worker) say(u *Uplink) {
-	var line string
-	switch from := w.origin(); {
-	case from == leased:
-		line = w.lease.String()
-	case from == recorded:
-		line = fmt.Sprintf("%s, leased earlier from DHCP server %s", w.record.Addr, w.record.Server)
-	case w.lease != nil:
-		line = fmt.Sprintf("%s, already configured, options from DHCP server %s", w.lease.Addr, w.lease.Server)
-	case w.exchange != nil:
-		line = fmt.Sprintf("%s, already configured, no answer from DHCP yet", u.Addrs[0])
-	default:
-		line = fmt.Sprintf("%s, already configured", u.Addrs[0])
+// status6 says why an interface has no IPv6 address, if it should have one.
+func (w *worker) status6() string {
+	switch failure := cmp.Or(w.router.failure, w.v6.failure); {
+	case w.plan.v6 == netspec.Default || firstAddr(w.link, true).IsValid():
+	case failure != nil:
+		return failure.Error()
+	case !w.link.LinkLocal && network.Sysctl6(w.link.Name, "disable_ipv6").Get() != "0":
+		return "IPv6 is turned off in the kernel"
+	case !w.link.LinkLocal:
+		return "no IPv6 link-local address yet"
+	case !w.plan.automatic6() || w.set.cfg.LinkLocal:
+	case w.router.advert == nil:
+		return "no IPv6 router answers"
+	case !w.router.advert.Managed:
+		return fmt.Sprintf("router %s has given no prefix for SLAAC", w.router.advert.Router)
 	}
-	if line == w.said {
-		return
-	}
-	log := w.set.cfg.Log.Infof
-	if !w.set.cfg.NeedOptions && strings.HasPrefix(w.said, u.Addrs[0].String()+",") {
-		log = w.set.cfg.Log.Debugf // the address is all that the caller wanted
-	}
-	w.said = line
-	log("%s %s (%s)", u.Name, line, progress.Duration(time.Since(w.since)))
+	return ""
 }

@@ -3,17 +3,11 @@ package uplink
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"io"
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
-
-	"golang.org/x/net/dns/dnsmessage"
-
-	"github.com/iscsiboot/iscsiboot/dhcp"
 )
 
 const (
@@ -27,11 +21,9 @@ const (
 	maxDatagram = 4096
 )
 
-var errNoNameServer = errors.New("no name server from DHCP answered")
-
-// Resolver returns a resolver that asks the name servers of the leases held at
-// the time of each look-up, or the system's if they name none. It seeks a name
-// without a dot in the leases' domains first.
+// Resolver returns a resolver that asks the name servers known at the time of
+// each look-up, from the settings and then the network, or else the system's.
+// It seeks a name without a dot in the leases' domains first.
 //
 // Package net takes servers and domains only from /etc/resolv.conf, which may
 // be somebody else's, so its queries go through a relay within the process.
@@ -39,12 +31,7 @@ var errNoNameServer = errors.New("no name server from DHCP answered")
 // that was asked.
 func (s *Set) Resolver() *net.Resolver {
 	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, transport, system string) (net.Conn, error) {
-		servers, domains := s.nameService(func(v view) *dhcp.Lease {
-			if v.uplink == nil {
-				return v.applied
-			}
-			return v.uplink.Lease
-		})
+		servers, domains := s.nameService(false)
 		if len(servers) == 0 {
 			return new(net.Dialer).DialContext(ctx, transport, system)
 		}
@@ -54,17 +41,43 @@ func (s *Set) Resolver() *net.Resolver {
 	}}
 }
 
-// nameService merges the name servers and domains of each interface's lease.
-func (s *Set) nameService(leaseOf func(view) *dhcp.Lease) (servers []netip.Addr, domains []string) {
+// nameService merges the name servers and domains of the settings and of each
+// interface, or only each that we configured.
+func (s *Set) nameService(onlyOurs bool) (servers []netip.Addr, domains []string) {
+	servers = appendNew(nil, s.cfg.Spec.NameServers, maxNameServers)
+	for i := range s.cfg.Spec.Interfaces {
+		servers = appendNew(servers, s.cfg.Spec.Interfaces[i].DNS, maxNameServers)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, w := range s.byName() {
-		if lease := leaseOf(w.shown); lease != nil {
-			servers = appendNew(servers, lease.DNS, maxNameServers)
-			domains = appendNew(domains, lease.Domains, maxDomains)
+	for _, w := range s.ordered() {
+		if v := &w.shown; !s.cfg.Spec.NoPeerDNS && (v.ours || !onlyOurs) {
+			servers, domains = appendNew(servers, v.dns, maxNameServers), appendNew(domains, v.domains, maxDomains)
 		}
 	}
 	return servers, domains
+}
+
+// showNameService shows what the leases and the router say about DNS.
+func (w *worker) showNameService() {
+	var dns []netip.Addr
+	var domains []string
+	for _, c := range w.clients() {
+		if c.lease != nil {
+			dns, domains = append(dns, c.lease.DNS...), append(domains, c.lease.Domains...)
+		}
+	}
+	if advert := w.router.advert; advert != nil {
+		dns = append(dns, advert.DNS...)
+	}
+	for i, server := range dns {
+		if server.IsLinkLocalUnicast() {
+			dns[i] = server.WithZone(w.link.Name)
+		}
+	}
+	w.set.mu.Lock()
+	defer w.set.mu.Unlock()
+	w.shown.dns, w.shown.domains, w.shown.ours = dns, domains, w.mayChange() && (w.claimed || !w.others6)
 }
 
 func appendNew[T comparable](list, items []T, limit int) []T {
@@ -87,97 +100,80 @@ type relay struct {
 // when it stops waiting.
 func (r relay) serve(ctx context.Context, conn net.Conn) {
 	defer conn.Close()
-	var query dnsmessage.Message
 	raw, err := readFramed(conn)
-	if err != nil || query.Unpack(raw) != nil || len(query.Questions) != 1 {
+	query := parseMessage(raw)
+	if err != nil || query == nil {
 		return
 	}
-	question := query.Questions[0]
-	var answer *dnsmessage.Message
-	for _, name := range r.searchList(question.Name) {
-		query.Questions = []dnsmessage.Question{{Name: name, Type: question.Type, Class: question.Class}}
-		if answer, err = r.race(ctx, query); err != nil {
+	for _, domain := range r.domains {
+		longer := query.inDomain(domain)
+		if longer == nil {
+			continue
+		}
+		answer := r.race(ctx, longer)
+		if answer == nil {
 			return
 		}
-		if answer.RCode == dnsmessage.RCodeSuccess {
-			break
+		if answer.code() == success {
+			_, _ = conn.Write(framed(answer.asAnswerTo(query)))
+			return
 		}
 	}
-	answer.Questions = []dnsmessage.Question{question}
-	if raw, err = answer.Pack(); err == nil {
-		_, _ = conn.Write(framed(raw))
+	if answer := r.race(ctx, query); answer != nil {
+		_, _ = conn.Write(framed(answer.raw))
 	}
-}
-
-func (r relay) searchList(name dnsmessage.Name) (names []dnsmessage.Name) {
-	if strings.Count(name.String(), ".") == 1 {
-		for _, domain := range r.domains {
-			if full, err := dnsmessage.NewName(name.String() + domain + "."); err == nil {
-				names = append(names, full)
-			}
-		}
-	}
-	return append(names, name)
 }
 
 // race asks one server after another without waiting long for any, and returns
-// the first success, or else a denial.
-func (r relay) race(ctx context.Context, query dnsmessage.Message) (*dnsmessage.Message, error) {
-	raw, err := query.Pack()
-	if err != nil {
-		return nil, err
-	}
+// the first success, or else a denial, or nil.
+func (r relay) race(ctx context.Context, query *message) (denial *message) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	answers := make(chan *dnsmessage.Message, len(r.servers))
-	var denial *dnsmessage.Message
+	answers := make(chan *message, len(r.servers))
 	for asked, heard := 0, 0; heard < len(r.servers); {
 		var timeout <-chan time.Time
 		last := asked == len(r.servers)
 		if !last {
 			server := r.servers[asked]
 			asked++
-			go func() { answers <- r.ask(ctx, server, raw, query.ID, query.Questions[0]) }()
+			go func() { answers <- r.ask(ctx, server, query) }()
 			timeout = time.After(nextServerDelay)
 		} else if denial != nil {
 			timeout = time.After(denialPatience)
 		}
 		select {
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return nil
 		case <-timeout:
 			if last {
-				return denial, nil
+				return denial
 			}
 		case answer := <-answers:
 			heard++
 			switch {
 			case answer == nil:
-			case answer.RCode == dnsmessage.RCodeSuccess:
-				return answer, nil
-			case denial == nil || answer.RCode == dnsmessage.RCodeNameError:
+			case answer.code() == success:
+				return answer
+			case denial == nil || answer.code() == noSuchName:
 				denial = answer
 			}
 		}
 	}
-	if denial == nil {
-		return nil, errNoNameServer
-	}
-	return denial, nil
+	return denial
 }
 
 // ask returns one server's answer, or nil.
-func (r relay) ask(ctx context.Context, server netip.Addr, query []byte, id uint16, question dnsmessage.Question) *dnsmessage.Message {
+func (r relay) ask(ctx context.Context, server netip.Addr, query *message) *message {
 	conn, err := new(net.Dialer).DialContext(ctx, r.transport, netip.AddrPortFrom(server, 53).String())
 	if err != nil {
 		return nil
 	}
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	read := readDatagram
+	packet, read := query.raw, readDatagram
 	if r.transport == "tcp" {
-		query, read = framed(query), readFramed
+		packet, read = framed(packet), readFramed
 	}
-	if _, err := conn.Write(query); err != nil {
+	if _, err := conn.Write(packet); err != nil {
 		return nil
 	}
 	for {
@@ -185,29 +181,10 @@ func (r relay) ask(ctx context.Context, server netip.Addr, query []byte, id uint
 		if err != nil {
 			return nil
 		}
-		if answer := parseAnswer(raw, id, question); answer != nil {
+		if answer := parseAnswer(raw, query); answer != nil {
 			return answer
 		}
 	}
-}
-
-// parseAnswer returns nil unless raw answers the question. It keeps only the
-// answer section, which is all that a look-up uses.
-func parseAnswer(raw []byte, id uint16, question dnsmessage.Question) *dnsmessage.Message {
-	var p dnsmessage.Parser
-	header, err := p.Start(raw)
-	if err != nil || !header.Response || header.ID != id {
-		return nil
-	}
-	q, err := p.AllQuestions()
-	if err != nil || len(q) != 1 || q[0].Type != question.Type || !strings.EqualFold(q[0].Name.String(), question.Name.String()) {
-		return nil
-	}
-	answers, err := p.AllAnswers()
-	if err != nil && !header.Truncated {
-		return nil
-	}
-	return &dnsmessage.Message{Header: header, Answers: answers}
 }
 
 func readDatagram(r io.Reader) ([]byte, error) {

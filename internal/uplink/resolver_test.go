@@ -47,19 +47,22 @@ func TestResolverFallsBackOnTheSystem(t *testing.T) {
 }
 
 func FuzzParseAnswer(f *testing.F) {
-	question := dnsmessage.Question{Name: dnsmessage.MustNewName("san."), Type: dnsmessage.TypeA, Class: dnsmessage.ClassINET}
-	const seed = "\x00\x07\x81\x80\x00\x01\x00\x01\x00\x00\x00\x00\x03san\x00\x00\x01\x00\x01" +
+	const question = "\x03san\x00\x00\x01\x00\x01"
+	query := parseMessage([]byte("\x00\x07\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00" + question))
+	const seed = "\x00\x07\x81\x80\x00\x01\x00\x01\x00\x00\x00\x00" + question +
 		"\xc0\x0c\x00\x01\x00\x01\x00\x00\x00\x00\x00\x04\xc0\x00\x02\x0a"
-	if parseAnswer([]byte(seed), 7, question) == nil || parseAnswer([]byte(seed), 8, question) != nil {
-		f.Fatal("the seed should answer query 7 and no other")
+	if parseAnswer([]byte(seed), query) == nil || parseAnswer([]byte("\x00\x08"+seed[2:]), query) != nil ||
+		parseAnswer([]byte(seed), query.inDomain("example")) != nil {
+		f.Fatal("the seed should answer query 7 about san, and no other")
 	}
 	f.Add([]byte(seed))
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		if answer := parseAnswer(raw, 7, question); answer != nil {
-			if answer.ID != 7 {
-				t.Errorf("took the answer to query %d", answer.ID)
+		if answer := parseAnswer(raw, query); answer != nil {
+			var p dnsmessage.Parser
+			header, err := p.Start(answer.asAnswerTo(query))
+			if err = errors.Join(err, p.SkipAllQuestions(), p.SkipAllAnswers()); err != nil || header.ID != 7 {
+				t.Errorf("the rewritten answer has ID %d and error %v", header.ID, err)
 			}
-			_, _ = answer.Pack() // the relay does, and must not panic
 		}
 	})
 }

@@ -1,5 +1,6 @@
-// Package uplink is the network stage. It brings interfaces up, gets each a
-// DHCP lease, applies it, and says which interfaces are ready for use.
+// Package uplink is the network stage. It builds the VLANs, bonds and bridges
+// of a netspec.Spec, brings interfaces up, gives each its IPv4 and IPv6
+// addresses, and says which interfaces are ready for use.
 //
 // A Set follows the kernel's links and runs one worker for each candidate, so
 // that no interface waits for another.
@@ -11,12 +12,12 @@ import (
 	"net"
 	"net/netip"
 	"reflect"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
@@ -25,8 +26,9 @@ import (
 const (
 	// offerGrace is how long an offer without a root path waits for one with.
 	offerGrace = 100 * time.Millisecond
-	// refreshGrace replaces it after Refresh. It outlasts the 3 s for which
-	// dnsmasq pings an address before offering it.
+	// refreshGrace replaces it after Refresh, and bounds the other waits for a
+	// root path. It outlasts the 3 s for which dnsmasq pings an address before
+	// offering it.
 	refreshGrace = 4 * time.Second
 	// optionsPatience is how long an interface that has an address is held
 	// back for its options.
@@ -37,26 +39,47 @@ const (
 
 // Config says which interfaces to use, and what is wanted of them.
 type Config struct {
-	// Interfaces are names. Empty means every Ethernet-like interface that is
-	// not a port of a bridge or bond.
+	Spec netspec.Spec
+	// Interfaces are names. If there are any, no other interface is used.
 	Interfaces []string
 	// NeedOptions says that the caller wants DHCP's root path, initiator name
 	// or SLP options. Without it, an interface that already has an address is
 	// reported at once, with no DHCPINFORM.
 	NeedOptions bool
-	Log         progress.Log
+	// NeedPath adds that the root path is among them, which is worth a longer wait.
+	NeedPath bool
+	// Need6 says that a portal is an IPv6 address, and LinkLocal that it is a
+	// link-local one, for which an interface needs no other address.
+	Need6, LinkLocal bool
+	// Initramfs says that the host is booting, so its name is ours to set.
+	Initramfs bool
+	Log       progress.Log
 }
 
 // Uplink is an interface that has carrier and an address. Its slices and its
-// Lease are shared, and never change.
+// leases are shared, and never change.
 type Uplink struct {
 	Name  string
 	Index int
 	MAC   net.HardwareAddr
-	// Addrs has the lease's address first, and no link-local one.
+	// Addrs has Lease's address first, and no link-local one.
 	Addrs []netip.Prefix
-	// Lease is from DHCP or DHCPINFORM; nil if there is none.
-	Lease *dhcp.Lease
+	// LinkLocal says that its IPv6 link-local address is wanted and ready.
+	// Addrs may then be empty.
+	LinkLocal bool
+	// Lease is from DHCP or DHCPINFORM and Lease6 from DHCPv6, stateful or
+	// not; nil if there is none.
+	Lease, Lease6 *dhcp.Lease
+}
+
+// Leases returns those that the interface has, DHCPv4's first.
+func (u *Uplink) Leases() (leases []*dhcp.Lease) {
+	for _, lease := range []*dhcp.Lease{u.Lease, u.Lease6} {
+		if lease != nil {
+			leases = append(leases, lease)
+		}
+	}
+	return leases
 }
 
 // Set is the interfaces in use. Its methods are safe for concurrent use.
@@ -69,12 +92,17 @@ type Set struct {
 	logging  sync.Mutex
 	applying sync.RWMutex
 
-	resolvConf sync.Mutex // orders writes of the file
+	builder builder // belongs to whoever scans, with applying held
 
-	mu      sync.Mutex
-	links   []network.Link
-	workers map[int]*worker // by interface index
-	changed chan struct{}
+	resolvConf sync.Mutex // orders writes of the file
+	resolvText string
+
+	mu    sync.Mutex
+	links linkList
+	// missing and faults are the builder's.
+	missing, faults []string
+	workers         map[int]*worker // by interface index
+	changed         chan struct{}
 }
 
 // Start works in the background until Close, or until ctx ends. Interfaces
@@ -89,6 +117,10 @@ func Start(ctx context.Context, cfg Config) (*Set, error) {
 			cfg.Log(verbose, "network: "+line)
 		}
 	}
+	s.builder = builder{cfg: &s.cfg, meant: map[string]int{}, tried: map[string]bool{}, dad: map[int]string{}}
+	for i := len(cfg.Spec.Interfaces) - 1; i >= 0 && cfg.Initramfs; i-- { // the first one wins
+		setHostName(cfg.Spec.Interfaces[i].HostName, true)
+	}
 	events, err := network.Watch(ctx) // first, so that no change slips past
 	if err == nil {
 		err = s.scan(ctx)
@@ -101,18 +133,32 @@ func Start(ctx context.Context, cfg Config) (*Set, error) {
 	return s, nil
 }
 
-// Current returns the interfaces that are ready, ordered by name, and a
-// channel that is closed when the answer changes. An interface is left out
-// while it has no carrier, and returns with the lease that it had.
+// Current returns the interfaces that are ready, the boot interface and then
+// by name, and a channel that is closed when the answer changes. An interface
+// is left out while it has no carrier, and returns with the lease that it had.
 func (s *Set) Current() (up []Uplink, changed <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, w := range s.byName() {
+	for _, w := range s.ordered() {
+		if w.shown.expected && up == nil {
+			break
+		}
 		if w.shown.uplink != nil {
 			up = append(up, *w.shown.uplink)
 		}
 	}
 	return up, s.changed
+}
+
+// Lag says for how much longer one address family of an uplink may yet catch up
+// with the other, and bring the options whose lack made a try fail.
+func (s *Set) Lag() (lag time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.workers {
+		lag = max(lag, time.Until(w.shown.lagsUntil))
+	}
+	return lag
 }
 
 // Refresh asks DHCP again in the background, for a caller that got nowhere
@@ -135,6 +181,7 @@ func (s *Set) Close() {
 	s.stop()
 	s.applying.Lock()
 	defer s.applying.Unlock()
+	s.builder.restoreDAD()
 	s.logging.Lock()
 	defer s.logging.Unlock()
 }
@@ -159,33 +206,34 @@ func (s *Set) follow(ctx context.Context, events <-chan struct{}) {
 
 // scan gives each candidate link a worker, and each worker its link's state.
 func (s *Set) scan(ctx context.Context) error {
-	links, err := network.Links()
+	plans, err := s.build(ctx)
 	if err != nil {
 		return err
 	}
 	var fresh []*worker
+	b := &s.builder
 	s.mu.Lock()
-	s.links = links
+	s.links, s.missing, s.faults = b.links, b.missing, b.faults
 	gone := s.workers
 	s.workers = map[int]*worker{}
-	for _, link := range links {
-		w := gone[link.Index]
+	for i := range b.links {
+		link := &b.links[i]
+		st, w := state{link, plans[link.Index], b.links}, gone[link.Index]
 		switch {
-		case w == nil && s.wants(link):
-			w = s.newWorker(link)
-			fresh = append(fresh, w)
-		// One that udev renames after it got its lease is still the one meant.
-		case w != nil && (s.wants(link) || w.shown.applied != nil && link.Master == 0):
-			w.update(link)
-		default:
+		case st.plan == nil:
 			continue
+		case w == nil:
+			w = s.newWorker(st)
+			fresh = append(fresh, w)
+		default:
+			w.update(st)
 		}
 		s.workers[link.Index] = w
 		delete(gone, link.Index)
 	}
 	for _, w := range gone {
 		w.stop()
-		if w.shown.uplink != nil {
+		if w.shown.uplink != nil || w.shown.expected {
 			s.announce()
 		}
 	}
@@ -196,24 +244,30 @@ func (s *Set) scan(ctx context.Context) error {
 	return nil
 }
 
-func (s *Set) wants(link network.Link) bool {
-	if len(s.cfg.Interfaces) == 0 {
-		return link.Ethernet && link.Master == 0
+func (s *Set) build(ctx context.Context) (map[int]*plan, error) {
+	s.applying.RLock()
+	defer s.applying.RUnlock()
+	if err := ctx.Err(); err != nil {
+		return nil, err
 	}
-	return slices.ContainsFunc(s.cfg.Interfaces, func(name string) bool { return isNamed(link, name) })
+	return s.builder.build(ctx)
 }
 
-func isNamed(link network.Link, name string) bool {
-	return link.Name == name || slices.Contains(link.AltNames, name)
-}
-
-// byName needs s.mu.
-func (s *Set) byName() []*worker {
+// ordered needs s.mu.
+func (s *Set) ordered() []*worker {
 	workers := make([]*worker, 0, len(s.workers))
 	for _, w := range s.workers {
 		workers = append(workers, w)
 	}
-	order.By(workers, func(a, b *worker) int { return cmp.Compare(a.shown.name, b.shown.name) })
+	order.By(workers, func(a, b *worker) int {
+		switch {
+		case a.shown.boot == b.shown.boot:
+			return cmp.Compare(a.shown.name, b.shown.name)
+		case a.shown.boot:
+			return -1
+		}
+		return 1
+	})
 	return workers
 }
 
@@ -227,13 +281,18 @@ func (s *Set) announce() {
 // that refreshes on failure and retries on change would otherwise spin.
 func sameUplink(a, b *Uplink) bool {
 	timeless := func(u *Uplink) *Uplink {
-		if u == nil || u.Lease == nil {
-			return u
+		if u == nil {
+			return nil
 		}
-		uplink, lease := *u, *u.Lease
-		lease.Acquired, lease.Renew, lease.Rebind, lease.Duration = time.Time{}, 0, 0, 0
-		uplink.Lease = &lease
-		return &uplink
+		u = new(*u)
+		for _, lease := range []**dhcp.Lease{&u.Lease, &u.Lease6} {
+			if *lease != nil {
+				l := **lease
+				l.Acquired, l.Renew, l.Rebind, l.Duration = time.Time{}, 0, 0, 0
+				*lease = &l
+			}
+		}
+		return u
 	}
 	return reflect.DeepEqual(timeless(a), timeless(b))
 }

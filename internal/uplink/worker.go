@@ -9,265 +9,230 @@ import (
 	"slices"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
-// origin says where an interface's configuration came from.
-type origin int
+// state is a link and what is wanted of it.
+type state struct {
+	link  *network.Link
+	plan  *plan
+	links linkList // all of them
+}
 
-const (
-	unconfigured origin = iota
-	foreign             // from the administrator or another program
-	recorded            // from a lease that an earlier run applied
-	leased              // from a lease that this run applied
-)
+// attempt spaces the tries of one step.
+type attempt struct {
+	failure   error // of the last try, until one succeeds
+	backoff   backoff.Backoff
+	notBefore time.Time
+}
+
+func newAttempt() attempt {
+	return attempt{backoff: backoff.Backoff{First: firstRetry, Max: maxRetry}}
+}
+
+func (a *attempt) pause() { a.notBefore = time.Now().Add(a.backoff.Next()) }
 
 // worker takes one interface from whatever state it is in to being an Uplink.
 type worker struct {
 	set     *Set
-	links   chan network.Link // holds the newest state not yet seen
+	states  chan state // holds the newest not yet seen
 	refresh chan struct{}
 	stop    context.CancelFunc
 	shown   view // guarded by set.mu
 
 	// The rest belongs to the worker's goroutine.
-	link    network.Link
-	record  *dhcp.Lease  // an earlier run's, while its address is on the link
-	lease   *dhcp.Lease  // the last answer from DHCP
-	applied []netip.Addr // every address that this run has applied
+	state
+	setUp  attempt // of the link and its static addresses
+	v4, v6 client
+	router router
+
+	// record lists what this run and earlier ones gave the link.
+	record Record
+	saved  []byte
+	// claimed says that one of them added an address, so the link is ours.
+	claimed bool
+	// others6 says that somebody else had IPv6 running before we came.
+	others6 bool
+	// stale says that addresses or routes may have to be applied again.
+	stale   bool
 	keepMTU bool
+	denied  bool // for good: privileges do not arrive later
 
-	due      bool      // DHCP should be asked
-	exchange *exchange // the one under way, if any
-	failure  error     // of the last step, until one succeeds
+	wake                 time.Time // the earliest moment that a step waits for
+	connected, addressed time.Time // when it got carrier, and its first address
+	released             bool      // it has been reported, and is not held back again
 
-	backoff   backoff.Backoff
-	pause     <-chan time.Time // no step is taken while it is set
-	patience  <-chan time.Time
-	impatient bool // report the interface without waiting for options
-
-	since time.Time // when the wait that the next line reports began
-	said  string
+	since  time.Time // when the wait that the next line reports began
+	said   [2]string
+	warned []string
 }
 
-// exchange is a DHCP exchange in the background.
-type exchange struct {
-	inform bool
-	cancel context.CancelFunc
-	done   chan struct{} // closed once lease or err is set
-	lease  *dhcp.Lease
-	err    error
-}
-
-func (s *Set) newWorker(link network.Link) *worker {
+func (s *Set) newWorker(st state) *worker {
 	return &worker{
-		set: s, links: make(chan network.Link, 1), refresh: make(chan struct{}, 1),
-		shown: view{name: link.Name},
-		link:  link, due: true, impatient: !s.cfg.NeedOptions, since: time.Now(),
-		backoff: backoff.Backoff{First: firstRetry, Max: maxRetry},
+		set: s, states: make(chan state, 1), refresh: make(chan struct{}, 1),
+		shown: view{name: st.link.Name},
+		state: st, stale: true, since: time.Now(),
+		setUp: newAttempt(), v4: client{attempt: newAttempt()}, v6: client{attempt: newAttempt(), is6: true}, router: router{attempt: newAttempt()},
 	}
 }
 
 func (w *worker) start(ctx context.Context) {
 	ctx, w.stop = context.WithCancel(ctx)
-	if record := readRecord(w.link); record != nil && w.has(record.Addr) {
+	w.others6 = firstAddr(w.link, true).IsValid()
+	if r := readRecord(w.link); r != nil && r.holds(w.link) {
 		// A root disk may be in use here, and a new MTU can reset the card.
-		w.record, w.keepMTU = record, true
+		w.record, w.keepMTU, w.others6 = *r, true, false
+		w.v4.held, w.v6.held = r.Lease.held(w.link), r.Lease6.held(w.link)
+		// Static addresses from other settings are as the administrator's.
+		w.claimed = w.v4.held != nil || w.v6.held != nil || r.Static == nil || w.plan.static != nil
+	}
+	// They need no answer from anybody, so none is left out by an early Close.
+	if w.plan.static != nil {
+		w.bringUp(ctx)
 	}
 	w.publish()
 	go w.run(ctx)
 }
 
-// update hands the worker its link's state, replacing any that it has not read.
-func (w *worker) update(link network.Link) {
+// update hands the worker its state, replacing any that it has not read.
+func (w *worker) update(st state) {
 	select {
-	case <-w.links:
+	case <-w.states:
 	default:
 	}
-	w.links <- link
+	w.states <- st
 }
 
 func (w *worker) run(ctx context.Context) {
 	for ctx.Err() == nil {
-		w.step(ctx)
+		w.wake = time.Time{}
+		w.bringUp(ctx)
+		w.askRouter(ctx)
+		w.ask(ctx, &w.v4)
+		w.ask(ctx, &w.v6)
 		w.publish()
-		var done, refresh <-chan struct{}
-		if w.exchange != nil {
-			done = w.exchange.done
-		} else {
-			refresh = w.refresh
+		var wake <-chan time.Time
+		if !w.wake.IsZero() {
+			wake = time.After(time.Until(w.wake))
 		}
 		select {
 		case <-ctx.Done():
-		case link := <-w.links:
-			w.observe(ctx, link)
-		case <-done:
-			w.finish(ctx)
-		case <-refresh:
-			w.due, w.since = true, time.Now()
-		case <-w.pause:
-			w.pause = nil
-		case <-w.patience:
-			w.impatient = true
+		case <-wake:
+		case st := <-w.states:
+			w.observe(st)
+		case <-w.v4.job.finished():
+			w.finish(ctx, &w.v4)
+		case <-w.v6.job.finished():
+			w.finish(ctx, &w.v6)
+		case <-w.router.job.finished():
+			w.hearRouter()
+		case <-w.refresh:
+			if w.v4.job == nil {
+				w.since = time.Now()
+			}
+			w.v4.due, w.v6.due, w.router.due = true, true, true
 		}
 	}
 }
 
-func (w *worker) origin() origin {
-	switch {
-	case len(w.applied) > 0:
-		return leased
-	case w.record != nil:
-		return recorded
-	// SLAAC needs only a link that is up, so its addresses do not rule out DHCP.
-	case slices.ContainsFunc(w.link.Addrs, func(a network.Addr) bool { return a.Addr().Is4() || a.Permanent }):
-		return foreign
+// reached reports whether t has come, and otherwise has the worker wake then.
+func (w *worker) reached(t time.Time) bool {
+	if !time.Now().Before(t) {
+		return true
 	}
-	return unconfigured
+	if w.wake.IsZero() || t.Before(w.wake) {
+		w.wake = t
+	}
+	return false
 }
 
-// step starts whatever the interface needs next.
-func (w *worker) step(ctx context.Context) {
-	if len(w.link.Addrs) > 0 && w.link.Carrier && w.patience == nil {
-		w.patience = time.After(optionsPatience)
-	}
-	switch {
-	case w.pause != nil || w.exchange != nil || !w.link.Ethernet:
-	case w.link.Master != 0 && w.origin() != foreign:
-	case !w.link.Up && w.origin() != foreign:
-		if w.failure = network.SetUp(w.link.Index); w.failure != nil {
-			w.fail(w.failure)
-		}
-	case w.link.Carrier && w.due:
-		w.ask(ctx)
-	}
+// foreign reports whether the link has its address from the administrator or
+// another program.
+func (w *worker) foreign() bool {
+	return !w.claimed && slices.ContainsFunc(w.link.Addrs, func(a network.Addr) bool {
+		return a.Addr().Is4() || a.Permanent && !slices.Contains(w.record.SLAAC, a.Prefix)
+	})
 }
 
-// ask starts the DHCP exchange that suits the interface, if one does.
-func (w *worker) ask(ctx context.Context) {
-	from, held, addr := w.origin(), w.lease, firstIPv4(w.link)
-	needOptions := w.set.cfg.NeedOptions
-	if from == foreign && (!needOptions || !addr.IsValid()) {
+// mayChange reports whether the link is ours to configure.
+func (w *worker) mayChange() bool { return !w.foreign() && !w.plan.passive && w.link.Master == 0 }
+
+// bringUp does what needs no answer from the network.
+func (w *worker) bringUp(ctx context.Context) {
+	if w.denied || !w.mayChange() || !w.link.Ethernet && w.plan.static == nil || w.link.Up && !w.stale || !w.reached(w.setUp.notBefore) {
 		return
 	}
-	if from == recorded {
-		held = w.record
+	var err error
+	if !w.link.Up {
+		err = network.SetUp(w.link.Index)
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	client := dhcp.Client{
-		Index: w.link.Index, MAC: w.link.MAC, Log: w.log(),
-		Waiting: func(what string) { w.showExchange(ctx, what) },
+	if err == nil {
+		err = w.configure(ctx)
 	}
-	switch {
-	case needOptions && w.lease != nil:
-		client.Grace = refreshGrace
-	case needOptions:
-		client.Grace = offerGrace
-	}
-	x := &exchange{inform: from == foreign, cancel: cancel, done: make(chan struct{})}
-	w.exchange = x
-	go func() {
-		defer close(x.done)
-		switch {
-		case from == foreign:
-			x.lease, x.err = client.Inform(ctx, addr)
-		case from == recorded || from == leased && !needOptions:
-			x.lease, x.err = client.Confirm(ctx, held)
-		default:
-			x.lease, x.err = client.Discover(ctx, held)
-		}
-	}()
-}
-
-// finish takes the result of the exchange.
-func (w *worker) finish(ctx context.Context) {
-	x, first := w.exchange, w.lease == nil
-	w.abandon()
-	err := x.err
-	if err == nil && !x.inform {
-		err = w.apply(ctx, x.lease)
-	}
-	if err != nil {
-		w.fail(err)
-		return
-	}
-	w.lease, w.failure, w.due = x.lease, nil, false
-	if !first {
-		w.pause = time.After(w.backoff.Next())
-		return
-	}
-	w.backoff.Reset()
-	select {
-	case <-w.refresh: // it was not about these options, which nobody has seen
-	default:
+	if w.setUp.failure, w.stale = nil, err != nil; err != nil {
+		w.fail(&w.setUp, err)
 	}
 }
 
-func (w *worker) abandon() {
-	if w.exchange != nil {
-		w.exchange.cancel()
-		w.exchange = nil
-		w.set.mu.Lock()
-		w.shown.exchange = ""
-		w.set.mu.Unlock()
-	}
-}
-
-func (w *worker) fail(err error) {
-	w.failure, w.impatient = err, true
+func (w *worker) fail(a *attempt, err error) {
+	a.failure = err
 	if !errors.Is(err, os.ErrPermission) {
 		w.log().Debugf("%v", err)
-		w.pause = time.After(w.backoff.Next())
-		return
+		a.pause()
+		w.reached(a.notBefore)
+	} else if !w.denied {
+		w.denied = true
+		w.log().Debugf("skipping DHCP and DHCPINFORM, which need root: %v", err)
 	}
-	w.log().Debugf("skipping DHCP and DHCPINFORM, which need root: %v", err)
-	w.pause = make(chan time.Time) // for good: privileges do not arrive later
 }
 
 // observe takes in the link's new state.
-func (w *worker) observe(ctx context.Context, link network.Link) {
-	old := w.link
-	w.link = link
+func (w *worker) observe(st state) {
+	old, link := w.link, st.link
 	flapped := link.Up != old.Up || link.Carrier != old.Carrier || link.Flaps != old.Flaps
+	// The kernel forgets a link's routes when it is set down.
+	w.stale = w.stale || flapped || !slices.Equal(link.Addrs, old.Addrs) || len(st.plan.static) != len(w.plan.static)
+	w.state = st
 	// What was sent before the link was running may have been dropped.
-	if flapped || link.Running && !old.Running || link.Master != old.Master ||
-		!bytes.Equal(link.MAC, old.MAC) || firstIPv4(link) != firstIPv4(old) {
-		w.abandon()
+	if flapped || link.Running && !old.Running || link.Master != old.Master || !bytes.Equal(link.MAC, old.MAC) {
+		w.abandon(&w.v4)
+		w.abandon(&w.v6)
+		w.router.job = w.router.job.stop()
+	} else if firstAddr(link, false) != firstAddr(old, false) {
+		w.abandon(&w.v4)
 	}
 	switch {
-	case errors.Is(w.failure, os.ErrPermission):
 	case link.Name != old.Name || link.Carrier && !old.Carrier:
-		w.pause, w.failure = nil, nil
+		for _, a := range []*attempt{&w.setUp, &w.v4.attempt, &w.v6.attempt, &w.router.attempt} {
+			a.failure, a.notBefore = nil, time.Time{}
+		}
 	case old.Up && !link.Up:
 		// Before Linux 6.2 a link must be down to be renamed: leave time for it.
-		w.pause = time.After(w.backoff.Next())
+		w.setUp.pause()
 	}
-	if w.record != nil && !w.has(w.record.Addr) {
-		w.record = nil
-	}
-	switch {
-	case w.origin() == leased:
-		// The kernel forgets a link's routes when it is set down.
-		if link.Up && (flapped || !w.has(w.lease.Addr)) {
-			if err := w.restore(ctx); err != nil {
-				w.log().Debugf("%v", err)
-			}
+	for _, c := range w.clients() {
+		if c.held != nil && !link.Has(c.held.Addr) {
+			c.held = nil
 		}
-	case w.lease != nil && !w.has(w.lease.Addr):
-		w.lease, w.due = nil, true
+		if c.applied == nil && c.lease != nil && c.lease.Addr.IsValid() && !link.Has(c.lease.Addr) {
+			c.lease = nil
+		}
+	}
+	for _, a := range link.Addrs {
+		if a.Addr().Is6() && !a.Permanent && !w.others6 && w.mayChange() {
+			w.record.SLAAC = appendNew(w.record.SLAAC, []netip.Prefix{a.Prefix}, maxAddrs)
+		}
 	}
 }
 
-func (w *worker) has(prefix netip.Prefix) bool {
-	return slices.ContainsFunc(w.link.Addrs, func(a network.Addr) bool { return a.Prefix == prefix })
-}
+func (w *worker) clients() [2]*client { return [2]*client{&w.v4, &w.v6} }
 
-func firstIPv4(link network.Link) netip.Prefix {
+// firstAddr returns the link's first address of a family, if it has one.
+func firstAddr(link *network.Link, v6 bool) netip.Prefix {
 	for _, a := range link.Addrs {
-		if a.Addr().Is4() {
+		if a.Addr().Is6() == v6 {
 			return a.Prefix
 		}
 	}

@@ -1,0 +1,99 @@
+package network
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// The kinds of link that stand on others.
+const (
+	KindVLAN   = "vlan"
+	KindBond   = "bond"
+	KindBridge = "bridge"
+)
+
+// Stacked reports whether the link is a VLAN, bond or bridge.
+func (l *Link) Stacked() bool {
+	return l.Kind == KindVLAN || l.Kind == KindBond || l.Kind == KindBridge
+}
+
+// Carries reports whether upper stands directly on the link.
+func (l *Link) Carries(upper *Link) bool { return l.Master == upper.Index || upper.Parent == l.Index }
+
+func (l *Link) readKind(a *rtnetlink.LinkAttributes) {
+	if a.Info == nil {
+		return
+	}
+	l.Kind = a.Info.Kind
+	if data, ok := a.Info.Data.(*rtnetlink.LinkData); ok && l.Kind == KindVLAN {
+		l.Parent = int(a.Type) // rtnetlink's name for IFLA_LINK
+		attributes, _ := netlink.UnmarshalAttributes(data.Data)
+		for _, attribute := range attributes {
+			if attribute.Type == unix.IFLA_VLAN_ID && len(attribute.Data) == 2 {
+				l.Tag = int(binary.NativeEndian.Uint16(attribute.Data))
+			}
+		}
+	}
+}
+
+// Create makes a link from the Name, Kind, Parent and Tag of l. Without the
+// kind's module, the error is [errors.ErrUnsupported].
+func Create(l Link) error {
+	info := &rtnetlink.LinkInfo{Kind: l.Kind}
+	if l.Kind == KindVLAN {
+		data, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.IFLA_VLAN_ID, Data: binary.NativeEndian.AppendUint16(nil, uint16(l.Tag))}})
+		if err != nil {
+			return err
+		}
+		info.Data = &rtnetlink.LinkData{Name: l.Kind, Data: data}
+	}
+	return change("create the "+l.Kind, func(c *rtnetlink.Conn) error {
+		return c.Link.New(&rtnetlink.LinkMessage{Attributes: &rtnetlink.LinkAttributes{Name: l.Name, Type: uint32(l.Parent), Info: info}})
+	})
+}
+
+// Delete removes a virtual link.
+func Delete(index int) error {
+	return change("delete the link", func(c *rtnetlink.Conn) error { return c.Link.Delete(uint32(index)) })
+}
+
+// Join makes a link a member of a bridge or, if it is down, of a bond.
+func Join(index int, master *Link) error {
+	return setAttributes("join "+master.Name, index, &rtnetlink.LinkAttributes{Master: new(uint32(master.Index))})
+}
+
+// BondOption is an option of a bond. Sysfs takes them as modprobe and the
+// kernel command line spell them, where netlink would need a table of each.
+func BondOption(bond, name string) Knob { return Knob("/sys/class/net/" + bond + "/bonding/" + name) }
+
+// Sysctl6 is one of a link's IPv6 settings.
+func Sysctl6(link, name string) Knob { return Knob("/proc/sys/net/ipv6/conf/" + link + "/" + name) }
+
+// Knob is a file that holds a kernel setting.
+type Knob string
+
+// Get returns "" if there is no such setting.
+func (k Knob) Get() string {
+	text, _ := os.ReadFile(string(k))
+	return strings.TrimSpace(string(text))
+}
+
+// Set changes the setting.
+func (k Knob) Set(value string) error {
+	f, err := os.OpenFile(string(k), os.O_WRONLY, 0)
+	if err == nil {
+		defer f.Close()
+		_, err = f.WriteString(value)
+	}
+	if err != nil {
+		return fmt.Errorf("set %s=%s: %w", k[strings.LastIndexByte(string(k), '/')+1:], value, errors.Unwrap(err))
+	}
+	return nil
+}
