@@ -16,7 +16,9 @@ func TestSettingsOfPeers(t *testing.T) {
 	run := func(command, cmdline string) lab.Result { return agent(t, h, command, "--json", "--cmdline", cmdline) }
 
 	expectCandidates(t, run("resolve", "root=dhcp"), candidate{"192.0.2.10", 3260, 0, "iqn.2019-02.com.example:root", "dhcp"})
-	expectCandidates(t, run("resolve", "netroot=iscsi:[2001:db8:1::2]::::iqn.2003-01.com.example.host:ro"),
+	v6 := l.Host("v6", "2001:db8::20")
+	v6.Gateway("2001:db8::1")
+	expectCandidates(t, agent(t, v6, "resolve", "--json", "--cmdline", asHost+" netroot=iscsi:[2001:db8:1::2]::::iqn.2003-01.com.example.host:ro"),
 		candidate{"2001:db8:1::2", 3260, 0, "iqn.2003-01.com.example.host:ro", "cmdline"})
 	expect(t, run("resolve", "netroot=iscsi:192.0.2.10:::1;x:iqn.2026-08.com.example:d1"), 2, `LUN field "1;x"`)
 	// udev calls this one lun-0x0100000000000000.
