@@ -17,10 +17,14 @@ type Disk struct {
 	// Device is the LUN that the root path names, such as /dev/sda. It may be
 	// empty when root= names a file system, which can be on any of Devices.
 	Device string
-	// Devices are all the disks of the sessions. Their partitions are known.
+	// Devices are all the disks of the first session. Their partitions are known.
 	Devices []string
 	// Sessions are the numbers under /sys/class/iscsi_session.
 	Sessions []int
+
+	// run and paths are what [Disk.Supervise] carries on with.
+	run   *run
+	paths []*path
 }
 
 // attacher is the second half of the pipeline: login, kernel, disk.
@@ -28,19 +32,23 @@ type attacher struct {
 	*run
 	// kernel waits for the drivers, which load while the network comes up.
 	kernel func() (*kernel.Initiator, error)
+	direct bool
 	disk   Disk
 }
 
 // Attach runs the whole pipeline and returns once the disk can be used. If the
 // session exists already, it is found and not made again. A failure leaves no
 // new session in the kernel. The error is an [*Error].
+//
+// The kernel never reconnects: call [Disk.Supervise] next, or set
+// iscsiboot.supervise=0.
 func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 	r, ctx, err := start(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}
 	defer r.close()
-	a := &attacher{run: r, kernel: sync.OnceValues(func() (*kernel.Initiator, error) {
+	a := &attacher{run: r, direct: cfg.Direct, kernel: sync.OnceValues(func() (*kernel.Initiator, error) {
 		k, err := kernel.Open(ctx)
 		if err != nil {
 			return nil, final(stageKernel, exitKernel, "%w", err)
@@ -54,17 +62,15 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 		}
 	}()
 
-	resolution := a.remembered()
-	if resolution != nil {
-		err = a.attach(ctx, resolution)
-		resolution.Timings = r.report.timings()
-	} else {
-		resolution, err = r.retry(ctx, a.attach)
+	resolve := r.resolve
+	if resolution := a.remembered(); resolution != nil {
+		resolve = func(context.Context) (*Resolution, error) { return resolution, nil }
 	}
+	resolution, err := r.retry(ctx, resolve, a.attach)
 	if err != nil {
 		return nil, err
 	}
-	a.disk.Resolution = *resolution
+	a.disk.Resolution, a.disk.run = *resolution, r
 	return &a.disk, nil
 }
 
@@ -74,10 +80,12 @@ func (r *run) request() string {
 }
 
 // remembered returns what an earlier call with the same settings resolved, if
-// its session still stands, so that a server that is down since does not matter.
+// its session stands and needs nothing of us, so that a server that has gone
+// down since does not matter.
 func (a *attacher) remembered() *Resolution {
 	for _, s := range sessions.List() {
-		if s.Record == nil || s.Record.Request != a.request() {
+		if s.ID == 0 || s.Record == nil || s.Record.Request != a.request() ||
+			!s.Record.Supervised() && (a.settings.Supervise || !s.LoggedIn()) {
 			continue
 		}
 		resolution := &Resolution{Initiator: s.Record.Initiator, InitiatorSource: s.Record.InitiatorSource}
@@ -86,24 +94,11 @@ func (a *attacher) remembered() *Resolution {
 				resolution.Candidates = append(resolution.Candidates, Candidate{path, c.Source})
 			}
 		}
-		if _, _, found := existing(resolution); found {
+		if len(resolution.Candidates) > 0 {
 			return resolution
 		}
 	}
 	return nil
-}
-
-// existing finds a session, ours or iscsid's, to one of the candidates.
-func existing(resolution *Resolution) (kernel.Info, Candidate, bool) {
-	all := kernel.Sessions()
-	for _, c := range resolution.Candidates {
-		if i := slices.IndexFunc(all, func(s kernel.Info) bool {
-			return s.Target.Equal(c.Target) && s.Initiator.Equal(resolution.Initiator)
-		}); i >= 0 {
-			return all[i], c, true
-		}
-	}
-	return kernel.Info{}, Candidate{}, false
 }
 
 func (a *attacher) attach(ctx context.Context, resolution *Resolution) error {
@@ -118,34 +113,83 @@ func (a *attacher) attach(ctx context.Context, resolution *Resolution) error {
 	}
 	defer unlock()
 
-	if info, c, found := existing(resolution); found {
-		if !info.LoggedIn() {
-			return final(stageLogin, exitLogin, "session %d to %s at %v exists, but its connection is down; detach it first", info.ID, info.Target, info.Portal)
-		}
-		a.report.done("session %d to %s exists already", info.ID, info.Target)
-		return a.findDisks(ctx, k.Session(info.ID), c)
+	a.disk = Disk{}
+	if found := existing(resolution); len(found) > 0 {
+		err = a.resume(ctx, k, resolution, found)
+	} else {
+		err = a.eachTarget(ctx, resolution, func(req loginRequest, portals []Candidate) error {
+			p := a.newPath(resolution, portals, a.multipath(resolution) && !a.direct)
+			if err := p.establish(ctx, k, req); err != nil {
+				return err
+			}
+			a.disk.Device, a.disk.Devices, a.disk.Sessions, a.disk.paths = p.device, p.devices, []int{p.record.Session}, []*path{p}
+			return nil
+		})
 	}
-	return a.eachTarget(ctx, resolution, func(req loginRequest, portals []Candidate) error {
-		session, c, err := a.establish(ctx, k, req, portals)
-		if err != nil {
-			return err
+	if err != nil {
+		return err
+	}
+	a.addPaths(ctx, k, resolution)
+	for _, p := range a.disk.paths {
+		if err := p.record.Save(); err != nil {
+			a.log.Infof("warning: status and detach will not know the path to %s as ours: %v", p.record.Target, err)
 		}
-		if err := a.findDisks(ctx, session, c); err != nil {
-			a.abandon(ctx, session)
-			return err
-		}
-		if err := sessions.Save(session.ID, a.record(resolution, c)); err != nil {
-			a.log.Infof("warning: status and detach will not know session %d as ours: %v", session.ID, err)
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
-func (a *attacher) record(resolution *Resolution, used Candidate) sessions.Record {
-	record := sessions.Record{Request: a.request(), Target: used.Target, Device: a.disk.Device,
-		Initiator: resolution.Initiator, InitiatorSource: resolution.InitiatorSource}
-	for _, c := range resolution.Candidates {
-		record.Candidates = append(record.Candidates, sessions.Candidate{Path: c.String(), Source: c.Source})
+// existing finds the sessions, ours or iscsid's, to the candidates.
+func existing(resolution *Resolution) []sessions.Session {
+	var found []sessions.Session
+	all := sessions.List()
+	for _, portals := range byTarget(resolution.Candidates) {
+		for _, s := range all {
+			if s.ID != 0 && s.Target.Equal(portals[0].Target) && s.Initiator.Equal(resolution.Initiator) {
+				found = append(found, s)
+			}
+		}
 	}
-	return record
+	return found
+}
+
+// resume makes use of sessions that exist, and takes charge of those that an
+// earlier iscsiboot has left without a supervisor.
+func (a *attacher) resume(ctx context.Context, k *kernel.Initiator, resolution *Resolution, found []sessions.Session) error {
+	chosen := max(0, slices.IndexFunc(found, func(s sessions.Session) bool { return s.LoggedIn() }))
+	for i, s := range found {
+		portals := slices.DeleteFunc(slices.Clone(resolution.Candidates), func(c Candidate) bool { return !c.Target.Equal(s.Target) })
+		p := a.newPath(resolution, portals, s.Record != nil && s.Record.Multipath)
+		orphan := s.Record != nil && !s.Record.Supervised()
+		if orphan {
+			p.inherit(s.Record)
+			a.disk.paths = append(a.disk.paths, p)
+		}
+		a.disk.Sessions = append(a.disk.Sessions, s.ID)
+		if i != chosen {
+			continue
+		}
+		session := k.Session(s.ID)
+		switch {
+		case session.Health() == nil:
+			a.report.done("session %d to %s exists already", s.ID, s.Target)
+		case !orphan || s.Record.Adopted():
+			return passing(stageLogin, exitLogin, "session %d to %s at %v exists, and waits for a new connection; see iscsiboot status", s.ID, s.Target, s.Portal)
+		default:
+			a.report.enter(stageLogin, "%s", describe(portals))
+			if err := session.Stop(); err != nil {
+				return passing(stageKernel, exitKernel, "%w", err)
+			}
+			where, err := p.reconnect(ctx, session, loginRequest{initiator: resolution.Initiator, lastResort: true})
+			if err != nil {
+				return err
+			}
+			p.record.Reconnects++
+			a.report.done("session %d is up again at %v", s.ID, where)
+		}
+		if err := p.findDisks(ctx, session, portals[0]); err != nil {
+			return err
+		}
+		a.disk.Device, a.disk.Devices = p.device, p.devices
+	}
+	return nil
 }

@@ -24,6 +24,10 @@ type Config struct {
 	// Initramfs says that the host is booting, so that the default is never
 	// to give up.
 	Initramfs bool
+	// Direct says that the caller uses the first session's disk as it is, with
+	// no dm-multipath on top. That session then waits out any outage and fails
+	// over between portals, even if several paths are asked for.
+	Direct bool
 	// Log receives progress, a line of plain text at a time, from any
 	// goroutine. Verbose lines are for debugging. No line holds a secret.
 	Log func(verbose bool, line string)
@@ -56,5 +60,5 @@ func Resolve(ctx context.Context, cfg Config) (*Resolution, error) {
 		return nil, err
 	}
 	defer r.close()
-	return r.retry(ctx, func(context.Context, *Resolution) error { return nil })
+	return r.retry(ctx, r.resolve, func(context.Context, *Resolution) error { return nil })
 }

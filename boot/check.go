@@ -46,7 +46,7 @@ func Check(ctx context.Context, cfg Config) (*Report, error) {
 	}
 	defer r.close()
 	var report *Report
-	_, err = r.retry(ctx, func(ctx context.Context, resolution *Resolution) error {
+	_, err = r.retry(ctx, r.resolve, func(ctx context.Context, resolution *Resolution) error {
 		report = nil
 		return r.eachTarget(ctx, resolution, func(req loginRequest, portals []Candidate) error {
 			inspected, err := r.inspect(ctx, req, portals)

@@ -28,24 +28,39 @@ type entrant struct {
 	kernel *kernel.Session
 }
 
-// establish races the portals of one target and hands the winner to the kernel.
-func (a *attacher) establish(ctx context.Context, k *kernel.Initiator, req loginRequest, portals []Candidate) (*kernel.Session, Candidate, error) {
-	tuning := a.settings.Login.Tuning
+// establish makes the path's session and finds its disks, or leaves nothing.
+func (p *path) establish(ctx context.Context, k *kernel.Initiator, req loginRequest) error {
+	iscsid := kernel.Iscsid()
+	session, c, err := p.handOff(ctx, k, req)
+	if err != nil {
+		return err
+	}
+	if err := p.findDisks(ctx, session, c); err != nil {
+		p.abandon(ctx, session)
+		return err
+	}
+	p.record.Session, p.record.Iscsid = session.ID, iscsid
+	return nil
+}
+
+// handOff races the portals and gives the winner to the kernel.
+func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginRequest) (*kernel.Session, Candidate, error) {
+	portals, tuning := p.portals, p.tuning()
 	discard := func(e entrant) {
 		if e.Conn != nil {
 			_ = e.Close()
 		}
 		if e.kernel != nil {
 			if err := e.kernel.Destroy(); err != nil {
-				a.log.Infof("warning: %v", err)
+				p.log.Infof("warning: %v", err)
 			}
 		}
 	}
-	a.report.enter(stageLogin, "%s", describe(portals))
+	p.report.enter(stageLogin, "%s", describe(portals))
 	won, err := race(ctx, len(portals), func(ctx context.Context, i int) (e entrant, err error) {
 		// Made only once the portal answers, so that waiting for a server
 		// leaves the kernel alone.
-		e.connection, err = a.login(ctx, req, portals[i], func() (_ iscsi.ISID, err error) {
+		e.connection, err = p.login(ctx, req, portals[i], func() (_ iscsi.ISID, err error) {
 			if e.kernel == nil {
 				if e.kernel, err = k.Create(tuning); err != nil {
 					return iscsi.ISID{}, final(stageKernel, exitKernel, "%w", err)
@@ -54,7 +69,7 @@ func (a *attacher) establish(ctx context.Context, k *kernel.Initiator, req login
 			return e.kernel.ISID(), nil
 		})
 		if err != nil {
-			a.log.Debugf("%v", err)
+			p.log.Debugf("%v", err)
 			discard(e)
 		}
 		return e, err
@@ -62,14 +77,11 @@ func (a *attacher) establish(ctx context.Context, k *kernel.Initiator, req login
 	if err != nil {
 		return nil, Candidate{}, err
 	}
-	a.loggedIn(won.connection)
+	p.loggedIn(won.connection)
 
-	a.report.enter(stageKernel, "the kernel to take session %d", won.kernel.ID)
-	if won.session.Persistent == won.session.Portal {
-		// iscsid should not need DNS to get the root disk back.
-		won.session.Persistent.Host = won.Socket.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().String()
-	}
-	if err = won.kernel.Bind(won.Socket); err == nil {
+	p.report.enter(stageKernel, "the kernel to take session %d", won.kernel.ID)
+	won.session.Persistent = won.persistent()
+	if err = p.bind(won.kernel, won.Socket); err == nil {
 		err = won.kernel.Start(won.session, won.candidate.Credentials, tuning)
 	}
 	if err != nil {
@@ -77,23 +89,38 @@ func (a *attacher) establish(ctx context.Context, k *kernel.Initiator, req login
 		return nil, Candidate{}, passing(stageKernel, exitKernel, "%w", err)
 	}
 	_ = won.Close()
-	a.report.done("iscsi_tcp runs session %d", won.kernel.ID)
+	p.report.done("iscsi_tcp runs session %d", won.kernel.ID)
+	if p.record.Portal = won.candidate.Portal.String(); p.record.Multipath {
+		p.portals = []Candidate{won.candidate}
+	}
+	p.prefer(won.candidate, won.session.Persistent)
 	return won.kernel, won.candidate, nil
 }
 
+func (p *path) bind(s *kernel.Session, socket *net.TCPConn) error {
+	if p.settings.Supervise {
+		if err := kernel.DetectSilence(socket); err != nil {
+			return err
+		}
+	}
+	return s.Bind(socket)
+}
+
 // abandon ends a session that turned out to be of no use.
-func (a *attacher) abandon(ctx context.Context, s *kernel.Session) {
+func (p *path) abandon(ctx context.Context, s *kernel.Session) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), logoutPatience)
 	defer cancel()
 	if err := s.Logout(ctx); err != nil && !errors.Is(err, kernel.ErrNoLogout) {
-		a.log.Infof("warning: %v", err)
+		p.log.Infof("warning: %v", err)
 	}
 }
 
 // findDisks scans a session and waits for its block devices.
-func (a *attacher) findDisks(ctx context.Context, s *kernel.Session, c Candidate) error {
-	a.report.enter(stageDisk, "the disks of %s", c.Target)
+func (p *path) findDisks(ctx context.Context, s *kernel.Session, c Candidate) error {
+	p.report.enter(stageDisk, "the disks of %s", c.Target)
 	ctx, cancel := context.WithTimeout(ctx, diskPatience)
+	defer cancel()
+	ctx, cancel = s.WhileUp(ctx)
 	defer cancel()
 	found, err := s.Scan(ctx)
 	if err != nil {
@@ -103,13 +130,14 @@ func (a *attacher) findDisks(ctx context.Context, s *kernel.Session, c Candidate
 	for i, u := range found {
 		units[i] = u.Unit
 	}
-	chosen, err := a.pickDisk(c, units)
+	chosen, err := p.pickDisk(c, units)
 	if err != nil {
 		return err
 	}
-	disk := Disk{Sessions: []int{s.ID}}
+	p.lun, p.device, p.devices = nil, "", nil
 	if chosen != nil {
-		if disk.Device, err = s.Await(ctx, chosen.LUN); err != nil {
+		p.lun = &chosen.LUN
+		if p.device, err = s.Await(ctx, chosen.LUN); err != nil {
 			return passing(stageDisk, exitKernel, "%s: %w", c.Target, err)
 		}
 	}
@@ -118,21 +146,23 @@ func (a *attacher) findDisks(ctx context.Context, s *kernel.Session, c Candidate
 	for _, u := range units {
 		switch {
 		case chosen != nil && u.LUN == chosen.LUN:
-			disk.Devices = append(disk.Devices, disk.Device)
+			p.devices = append(p.devices, p.device)
 		case u.Type.IsDisk():
 			if device, err := s.Await(ctx, u.LUN); err != nil {
-				a.log.Infof("warning: %v", err)
+				p.log.Infof("warning: %v", err)
 			} else {
-				disk.Devices = append(disk.Devices, device)
+				p.devices = append(p.devices, device)
 			}
 		}
 	}
-	a.disk = disk
+	if p.record.Supervisor != "" && !p.record.Multipath {
+		s.Persist()
+	}
 	info, _ := kernel.Describe(s.ID)
-	if i := slices.IndexFunc(info.Units, func(u kernel.Unit) bool { return u.Device == disk.Device }); chosen != nil && i >= 0 {
-		a.report.done("%s is LUN %s, %s", disk.Device, nameLUN(chosen.LUN), progress.Size(info.Units[i].Bytes))
+	if i := slices.IndexFunc(info.Units, func(u kernel.Unit) bool { return u.Device == p.device }); chosen != nil && i >= 0 {
+		p.report.done("%s is LUN %s, %s", p.device, nameLUN(chosen.LUN), progress.Size(info.Units[i].Bytes))
 	} else {
-		a.report.done("%s: %v", count(len(disk.Devices), "disk"), disk.Devices)
+		p.report.done("%s: %v", count(len(p.devices), "disk"), p.devices)
 	}
 	return nil
 }

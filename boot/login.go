@@ -1,9 +1,11 @@
 package boot
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
@@ -26,6 +28,8 @@ type loginRequest struct {
 	initiator rootpath.Name
 	// lastResort says that no other target is left to try.
 	lastResort bool
+	// dialPatience, if not zero, is shorter than the usual.
+	dialPatience time.Duration
 }
 
 // login connects to one candidate. It calls isid for each socket that it opens.
@@ -33,7 +37,7 @@ func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid fun
 	patience := r.patience(ctx, req.lastResort)
 	conn, session, err := iscsi.Connect(ctx, c.Portal, r.loginConfig(req.initiator, c),
 		func(ctx context.Context, portal rootpath.Portal) (*iscsi.Conn, iscsi.ISID, error) {
-			socket, err := r.dial(ctx, portal, c.Netdev)
+			socket, err := r.dialWithin(ctx, req.dialPatience, portal, c.Netdev)
 			if err != nil {
 				return nil, iscsi.ISID{}, err
 			}
@@ -51,6 +55,12 @@ func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid fun
 		return connection{}, loginError(req.initiator, c, err)
 	}
 	return connection{conn, session, c}, nil
+}
+
+func (r *run) dialWithin(ctx context.Context, patience time.Duration, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(patience, dialPatience))
+	defer cancel()
+	return r.dial(ctx, portal, netdev)
 }
 
 // randomISID is for a session that stays in user space.
@@ -121,7 +131,7 @@ func (r *run) eachTarget(ctx context.Context, resolution *Resolution, try func(l
 	groups := byTarget(resolution.Candidates)
 	for i, portals := range groups {
 		last := i == len(groups)-1
-		err := try(loginRequest{resolution.Initiator, last}, portals)
+		err := try(loginRequest{initiator: resolution.Initiator, lastResort: last}, portals)
 		if err == nil {
 			return nil
 		}

@@ -150,3 +150,19 @@ func (r *run) resolver() *net.Resolver {
 	}
 	return r.uplinks.Resolver()
 }
+
+// bootUplinks returns the interfaces that the network stage used, under the
+// names that they have by now.
+func (r *run) bootUplinks() []uplink.Uplink {
+	if r.uplinks == nil {
+		return nil
+	}
+	up, _ := r.uplinks.Current()
+	up = slices.Clone(up)
+	for i, u := range up {
+		if link, err := net.InterfaceByIndex(u.Index); err == nil {
+			up[i].Name = link.Name
+		}
+	}
+	return up
+}

@@ -44,10 +44,7 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	if err == nil {
 		err = s.ReadFirmware(ctx)
 	}
-	r := &run{settings: s, log: cfg.Log, initramfs: cfg.Initramfs}
-	if s.Verbose && cfg.Log != nil {
-		r.log = func(_ bool, line string) { cfg.Log(false, line) }
-	}
+	r := &run{settings: s, log: withVerbosity(cfg.Log, s.Verbose), initramfs: cfg.Initramfs}
 	for _, warning := range s.Warnings {
 		r.log.Infof("warning: %s", warning)
 	}
@@ -66,6 +63,21 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	return r, ctx, nil
 }
 
+func withVerbosity(log progress.Log, verbose bool) progress.Log {
+	if !verbose || log == nil {
+		return log
+	}
+	return func(_ bool, line string) { log(false, line) }
+}
+
+// quietly returns a run for work in the background, whose progress is detail.
+func (r *run) quietly() *run {
+	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
+	quiet := &run{settings: r.settings, log: log, report: newReporter(log), uplinks: r.uplinks}
+	quiet.report.close()
+	return quiet
+}
+
 func (r *run) close() {
 	r.cancel()
 	r.report.close()
@@ -76,12 +88,14 @@ func (r *run) close() {
 
 // retry resolves and calls use, until that works, cannot work, or time is up.
 // Each try resolves afresh, so that a mended server is noticed.
-func (r *run) retry(ctx context.Context, use func(context.Context, *Resolution) error) (*Resolution, error) {
+func (r *run) retry(ctx context.Context, resolve func(context.Context) (*Resolution, error),
+	use func(context.Context, *Resolution) error,
+) (*Resolution, error) {
 	delay := backoff.Backoff{First: firstRetry, Max: longestRetry}
 	var last *Error
 	for {
 		began := time.Now()
-		resolution, err := r.resolve(ctx)
+		resolution, err := resolve(ctx)
 		if err == nil {
 			err = use(ctx, resolution)
 		}

@@ -18,7 +18,7 @@ func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path Can
 	if special := r.settings.Login.Discovery; special.User != "" {
 		asking.Credentials = special
 	}
-	req := loginRequest{initiator, alone}
+	req := loginRequest{initiator: initiator, lastResort: alone}
 	c, err := r.login(ctx, req, asking, randomISID)
 	if err != nil && asError(err).ExitCode == exitAuth && asking.Credentials.ReverseUser == "" &&
 		asking.Credentials.User != "" && r.settings.Login.Discovery.User == "" {

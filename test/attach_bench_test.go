@@ -31,7 +31,7 @@ func BenchmarkAttach(b *testing.B) {
 		g.Must("udhcpc -q; iscsiboot detach; ip addr flush eth0; ip link set eth0 down")
 		theirs = append(theirs, timed("udhcpc -q && iscsistart -i "+hostName+" -t "+rootName+" -g 1 -a 192.0.2.1 && until [ -b /dev/sda ]; do :; done"))
 		// Claim iscsistart's session, which it cannot end itself.
-		g.Must(`udhcpc -q; s=$(ls /sys/class/iscsi_session); echo '{"target":"` + rootName + `"}' >/run/iscsiboot/$s.json
+		g.Must(`udhcpc -q; s=$(ls /sys/class/iscsi_session); echo '{"session":'${s#session}',"target":"` + rootName + `"}' >/run/iscsiboot/path-0.json
 			iscsiboot detach; ip addr flush eth0; ip link set eth0 down`)
 	}
 	slices.Sort(ours)

@@ -15,7 +15,7 @@ type attachResult struct {
 	Device   string        `json:"device"`
 	Sessions []sessionJSON `json:"sessions"`
 
-	devices []string
+	disk *boot.Disk
 }
 
 func runAttach(ctx context.Context, in *invocation) (result, error) {
@@ -23,7 +23,7 @@ func runAttach(ctx context.Context, in *invocation) (result, error) {
 	if err != nil {
 		return nil, err
 	}
-	out := attachResult{resolveResult: newResolveResult(&disk.Resolution), Device: disk.Device, devices: disk.Devices}
+	out := attachResult{resolveResult: newResolveResult(&disk.Resolution), Device: disk.Device, disk: disk}
 	if in.json {
 		out.Sessions = newSessionsJSON(slices.DeleteFunc(sessions.List(), func(s sessions.Session) bool {
 			return !slices.Contains(disk.Sessions, s.ID)
@@ -34,7 +34,7 @@ func runAttach(ctx context.Context, in *invocation) (result, error) {
 
 // text prints the disk or, when root= leaves the choice open, all of them.
 func (r attachResult) text(w io.Writer) {
-	devices := r.devices
+	devices := r.disk.Devices
 	if r.Device != "" {
 		devices = []string{r.Device}
 	}

@@ -50,19 +50,39 @@ func commands() []command {
 func main() {
 	if initramfs.IsInit() {
 		runInit()
+	} else if isWorker() {
+		os.Exit(runWorker())
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	code := start(ctx)
 	stop()
 	os.Exit(code)
 }
 
-// run returns the exit code.
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+// start decides which process does the work, and returns the exit code.
+func start(ctx context.Context) int {
+	if isSupervisor() {
+		return runSupervisor(ctx)
+	}
+	args := os.Args[1:]
+	if in, err := parseArguments(args, io.Discard); err != nil || in.command != "attach" || os.Geteuid() != 0 {
+		code, _ := run(ctx, args, os.Stdout, os.Stderr)
+		return code
+	}
+	code, err := attachInChild(ctx, args)
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "iscsiboot: %v\n", err)
+		return exitFailure
+	}
+	return code
+}
+
+// run prints a command's result, and returns it with the exit code.
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) (int, result) {
 	in, err := parseArguments(args, stderr)
 	if errors.Is(err, flag.ErrHelp) {
 		usage(stdout)
-		return 0
+		return 0, nil
 	}
 	var out result
 	if err == nil {
@@ -81,7 +101,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)
 		code = exitFailure
 	}
-	return code
+	return code, out
 }
 
 func dispatch(ctx context.Context, in *invocation) (result, error) {

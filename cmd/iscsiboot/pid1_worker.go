@@ -36,13 +36,9 @@ type workerReport struct {
 	Error string
 }
 
-// The worker is no command, so it is told apart before main looks for one.
-func init() {
-	if len(os.Args) == 1 && os.Args[0] == workerName && os.Getppid() == 1 {
-		os.Exit(runWorker())
-	}
-}
+func isWorker() bool { return len(os.Args) == 1 && os.Args[0] == workerName && os.Getppid() == 1 }
 
+// runWorker attaches and mounts the root, and stays as its supervisor.
 func runWorker() int {
 	unix.CloseOnExec(workerChannel)
 	channel := os.NewFile(workerChannel, "init")
@@ -53,7 +49,15 @@ func runWorker() int {
 	}
 	var report workerReport
 	var err error
-	if report.Init, err = attachAndMount(context.Background(), typed); err != nil {
+	// The target may go away while the root is being mounted.
+	var supervising sync.WaitGroup
+	supervised := false
+	attached := func(disk *boot.Disk) {
+		if supervised = disk.NeedsSupervisor(); supervised {
+			supervising.Go(func() { supervise(context.Background(), disk) })
+		}
+	}
+	if report.Init, err = attachAndMount(context.Background(), typed, attached); err != nil {
 		report.Error = err.Error()
 	}
 	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
@@ -64,11 +68,16 @@ func runWorker() int {
 	if err := initramfs.Free(); err != nil {
 		bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
 	}
+	if supervised {
+		becomeRootDaemon(context.Background())
+		harden()
+		supervising.Wait()
+	}
 	return 0
 }
 
 // attachAndMount mounts the root on newRoot and returns the path of its init.
-func attachAndMount(ctx context.Context, typed []string) (string, error) {
+func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Disk)) (string, error) {
 	start := time.Now()
 	s, err := settings.Load(settings.Sources{Boot: true, Flags: typed})
 	if err != nil {
@@ -85,13 +94,14 @@ func attachAndMount(ctx context.Context, typed []string) (string, error) {
 	}
 	defer stop()
 
-	disk, err := boot.Attach(ctx, boot.Config{Settings: typed, Initramfs: true, Log: log})
+	disk, err := boot.Attach(ctx, boot.Config{Settings: typed, Initramfs: true, Direct: true, Log: log})
 	if errors.Is(err, settings.ErrNoFirmwareTarget) && s.RootIsFileSystem() {
 		log.Infof("root: there is no iBFT that names a target, so looking on the local disks")
 		disk = &boot.Disk{}
 	} else if err != nil {
 		return "", err
 	}
+	attached(disk)
 	root := rootfs.Config{
 		FSType: s.RootFSType, Flags: s.RootFlags, Init: s.Init, ReadWrite: s.ReadWrite,
 		LUN: disk.Device, Disks: disk.Devices, Log: log,

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
@@ -21,8 +22,15 @@ type sessionJSON struct {
 	PortalGroup int           `json:"portal_group"`
 	State       string        `json:"state"`
 	// Ours is false for a session that another program made.
-	Ours bool       `json:"ours"`
-	LUNs []unitJSON `json:"luns"`
+	Ours bool `json:"ours"`
+	// Supervisor is "iscsiboot", "iscsid" or "none", for a session of ours.
+	Supervisor string `json:"supervisor,omitempty"`
+	Reconnects int    `json:"reconnects"`
+	// Portals are all that were known for the target when it was attached.
+	Portals   []string   `json:"portals,omitempty"`
+	Multipath bool       `json:"multipath"`
+	Problem   string     `json:"problem,omitempty"`
+	LUNs      []unitJSON `json:"luns"`
 }
 
 type unitJSON struct {
@@ -41,12 +49,29 @@ func newSessionsJSON(list []sessions.Session) []sessionJSON {
 	for _, s := range list {
 		j := sessionJSON{ID: s.ID, Initiator: s.Initiator, Target: s.Target, Host: s.Portal.Host, Port: s.Portal.Port,
 			PortalGroup: s.PortalGroup, State: s.State, Ours: s.Record != nil, LUNs: []unitJSON{}}
+		if s.Record != nil {
+			j.addRecord(s.Record)
+		}
 		for _, u := range s.Units {
 			j.LUNs = append(j.LUNs, unitJSON{lunJSON: newLUNJSON(u.LUN), Type: u.Type.String(), Bytes: u.Bytes, Device: u.Device})
 		}
 		out = append(out, j)
 	}
 	return out
+}
+
+func (j *sessionJSON) addRecord(r *sessions.Record) {
+	j.Supervisor, j.Reconnects, j.Multipath, j.Problem = "none", r.Reconnects, r.Multipath, r.Problem
+	if r.Adopted() {
+		j.Supervisor = "iscsid"
+	} else if r.Supervised() {
+		j.Supervisor = "iscsiboot"
+	}
+	for _, c := range r.Candidates {
+		if path, err := rootpath.Parse(c.Path); err == nil && path.Target.Equal(r.Target) {
+			j.Portals = append(j.Portals, path.Portal.String())
+		}
+	}
 }
 
 // row gives the columns LUN, LINUX, TYPE and SIZE.
@@ -59,7 +84,11 @@ func (u unitJSON) row() []string {
 }
 
 func (s sessionJSON) title() string {
-	return progress.Plain(fmt.Sprintf("session %d to %s at %v", s.ID, s.Target, rootpath.Portal{Host: s.Host, Port: s.Port}))
+	name := fmt.Sprint("session ", s.ID)
+	if s.ID == 0 {
+		name = "path"
+	}
+	return progress.Plain(fmt.Sprintf("%s to %s at %v", name, s.Target, rootpath.Portal{Host: s.Host, Port: s.Port}))
 }
 
 type statusResult struct {
@@ -75,12 +104,19 @@ func (r statusResult) text(w io.Writer) {
 		fmt.Fprintln(w, "no iSCSI session")
 	}
 	for _, s := range r.Sessions {
-		owner := ""
-		if !s.Ours {
-			owner = ", made by another program"
+		fmt.Fprintf(w, "%s: %s\n", s.title(), s.State)
+		rows := [][]string{{"initiator", string(s.Initiator)}, {"supervisor", "unknown: another program made the session"}}
+		if s.Ours {
+			rows = append(rows[:1], []string{"supervisor", s.Supervisor}, []string{"reconnects", fmt.Sprint(s.Reconnects)},
+				[]string{"portals", strings.Join(s.Portals, " ")})
 		}
-		fmt.Fprintf(w, "%s: %s%s\n  as %s\n", s.title(), s.State, owner, progress.Plain(string(s.Initiator)))
-		rows := [][]string{{"LUN", "LINUX", "TYPE", "SIZE", "DEVICE"}}
+		if s.Problem != "" {
+			rows = append(rows, []string{"problem", s.Problem})
+		}
+		if table(w, "  ", rows); len(s.LUNs) == 0 {
+			continue
+		}
+		rows = [][]string{{"LUN", "LINUX", "TYPE", "SIZE", "DEVICE"}}
 		for _, u := range s.LUNs {
 			rows = append(rows, append(u.row(), u.Device))
 		}

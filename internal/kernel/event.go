@@ -25,10 +25,14 @@ const (
 	eventPDU       = 101
 	eventConnError = 102
 	eventError     = 103
+	eventDestroyed = 104
 )
 
 // Flags of stopConn.
-const stopTerminate = 1
+const (
+	stopTerminate = 1
+	stopRecover   = 3
+)
 
 // The layout of struct iscsi_uevent.
 const (

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -43,11 +44,20 @@ func (u Unit) User() string {
 			return fmt.Sprintf("%s is open in process %s (%s)", file, filepath.Base(process), attribute(process, "comm"))
 		}
 	}
-	f, err := os.OpenFile(u.Device, os.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK, 0)
-	if errors.Is(err, unix.EBUSY) {
+	if errors.Is(u.claim(), unix.EBUSY) {
 		return u.Device + " is in use as swap, or mounted under another name or in another namespace"
-	} else if err == nil {
-		_ = f.Close()
 	}
 	return ""
+}
+
+// Claimed reports whether the disk is mounted, swapped to or part of another, in
+// any namespace. If finding out takes I/O and ctx ends first, it says yes.
+func (u Unit) Claimed(ctx context.Context) bool { return interruptible(ctx, u.claim) != nil }
+
+func (u Unit) claim() error {
+	f, err := os.OpenFile(u.Device, os.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	return f.Close()
 }

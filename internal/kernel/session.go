@@ -14,29 +14,6 @@ import (
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-// Tuning is what the kernel does with a session, beyond what was negotiated.
-// Times are in seconds.
-type Tuning struct {
-	// ReplacementTimeout is how long I/O waits for a lost connection before
-	// it fails; -1 is for ever.
-	ReplacementTimeout        int
-	PingInterval, PingTimeout int
-
-	AbortTimeout, LUResetTimeout, TargetResetTimeout int
-
-	CommandsMax, QueueDepth uint16
-}
-
-// DefaultTuning has open-iscsi's defaults, and its advice for a root disk:
-// pings off and a day's patience.
-func DefaultTuning() Tuning {
-	return Tuning{
-		ReplacementTimeout: 86400,
-		AbortTimeout:       15, LUResetTimeout: 30, TargetResetTimeout: 30,
-		CommandsMax: 128, QueueDepth: 32,
-	}
-}
-
 // Session is a session in the kernel, with its one connection.
 type Session struct {
 	ID int
@@ -168,6 +145,15 @@ func parameters(login iscsi.Session, c rootpath.Credentials, t Tuning) []paramet
 		{32, "default"}, // the iface name, without which iscsid finds no node record
 		{34, string(login.Initiator)},
 	}
+}
+
+// Stop ends the connection and holds I/O for the next. After an error the kernel
+// accepts no new socket before this, although it has stopped already.
+func (s *Session) Stop() error {
+	if err := s.stop(stopRecover); err != nil {
+		return fmt.Errorf("stopping session %d: %w", s.ID, err)
+	}
+	return nil
 }
 
 // stop takes the socket from the connection. The flag follows an unused

@@ -17,6 +17,12 @@ const sessionPrefix = "/sys/class/iscsi_session/session"
 
 func sessionDir(id int) string { return sessionPrefix + strconv.Itoa(id) }
 
+func connectionDir(id int) string {
+	return fmt.Sprintf("/sys/class/iscsi_connection/connection%d:0", id)
+}
+
+const stateLoggedIn = "LOGGED_IN"
+
 // Info is what sysfs says of a session.
 type Info struct {
 	ID                int
@@ -30,7 +36,7 @@ type Info struct {
 }
 
 // LoggedIn reports whether I/O flows.
-func (i Info) LoggedIn() bool { return i.State == "LOGGED_IN" }
+func (i Info) LoggedIn() bool { return i.State == stateLoggedIn }
 
 // Unit is a logical unit that the kernel has found.
 type Unit struct {
@@ -39,6 +45,14 @@ type Unit struct {
 	Device string
 
 	dir string
+}
+
+// Identity adds what the kernel read about the unit when it found it.
+func (u Unit) Identity() scsi.Unit {
+	serial, _ := os.ReadFile(u.dir + "/vpd_pg80") // absent if the unit has no such page
+	identification, _ := os.ReadFile(u.dir + "/vpd_pg83")
+	u.SetIdentity(serial, identification)
+	return u.Unit
 }
 
 // attribute returns a sysfs value, or "" for one that is unset or unreadable.
@@ -87,7 +101,7 @@ func Describe(id int) (Info, error) {
 	if info.State == "" {
 		return Info{}, fmt.Errorf("session %d: %w", id, os.ErrNotExist)
 	}
-	conn := fmt.Sprintf("/sys/class/iscsi_connection/connection%d:0", id)
+	conn := connectionDir(id)
 	for _, prefix := range []string{"persistent_", ""} {
 		if portal, err := rootpath.ParsePortal("[" + attribute(conn, prefix+"address") + "]:" + attribute(conn, prefix+"port")); err == nil {
 			info.Portal = portal

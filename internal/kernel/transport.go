@@ -17,6 +17,7 @@ import (
 type Transport struct {
 	session *Session
 	events  *socket.Conn
+	buffer  []byte
 }
 
 // Transport starts to listen for the session's PDUs.
@@ -25,7 +26,7 @@ func (s *Session) Transport() (*Transport, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Transport{session: s, events: events}, nil
+	return &Transport{session: s, events: events, buffer: make([]byte, maxMessage)}, nil
 }
 
 // Send implements [iscsi.Transport].
@@ -36,25 +37,6 @@ func (t *Transport) Send(_ context.Context, p iscsi.PDU) error {
 		return fmt.Errorf("sending through session %d: %w", t.session.ID, err)
 	}
 	return nil
-}
-
-// Receive implements [iscsi.Transport].
-func (t *Transport) Receive(ctx context.Context) (iscsi.PDU, error) {
-	buffer := make([]byte, maxMessage)
-	for {
-		e, err := t.session.k.receive(ctx, t.events, buffer)
-		switch {
-		case ctx.Err() != nil:
-			return iscsi.PDU{}, iscsi.ErrSilent
-		case err != nil:
-			return iscsi.PDU{}, err
-		case int(e.reply[0]) != t.session.ID:
-		case e.kind == eventPDU:
-			return iscsi.ParsePDU(e.payload)
-		case e.kind == eventConnError:
-			return iscsi.PDU{}, fmt.Errorf("the connection broke (kernel error %d)", e.reply[2])
-		}
-	}
 }
 
 // Close stops listening.
@@ -92,6 +74,11 @@ func (s *Session) logout(ctx context.Context, info Info) error {
 		return err
 	}
 	defer t.Close()
+	return t.Logout(ctx)
+}
+
+// Logout tells the target that the session ends, and waits for its consent.
+func (t *Transport) Logout(ctx context.Context) error {
 	if err := t.Send(ctx, iscsi.LogoutRequest()); err != nil {
 		return err
 	}
@@ -111,6 +98,9 @@ func interruptible(ctx context.Context, call func() error) error {
 	case err := <-done:
 		return err
 	case <-ctx.Done():
+		if cause := context.Cause(ctx); errors.As(cause, new(Broken)) {
+			return fmt.Errorf("%w; see the target's log", cause)
+		}
 		return errors.New("the target does not answer SCSI commands; see its log, and check that the MTU is the same along the path")
 	}
 }

@@ -41,8 +41,8 @@ func Binary(t T, name string) string {
 	t.Helper()
 	mustBeIsolated(t)
 	path, err := once("binary "+name, func() (string, error) {
-		path := filepath.Join(os.Getenv(binEnv), name)
-		_, err := outside(Source(t), "scripts/build", "-buildvcs=false", "-o", path, "./cmd/"+name)
+		path := filepath.Join(os.Getenv(binEnv), filepath.Base(name))
+		_, err := outside(Source(t), "scripts/build", "-buildvcs=false", "-o", path, filepath.Join(Source(t), "cmd", name))
 		return path, err
 	})
 	check(t, err)

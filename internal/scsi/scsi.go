@@ -49,6 +49,8 @@ type Unit struct {
 	Bytes         uint64
 	Vendor, Model string
 	Serial        string
+	// Identifiers are the designators of the unit itself, sorted.
+	Identifiers []string
 }
 
 // StatusError is a command that the target received and did not complete.

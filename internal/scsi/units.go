@@ -1,6 +1,7 @@
 package scsi
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -22,8 +24,8 @@ const (
 	pageSerial = 0x80
 )
 
-// Units describes every logical unit that the target reports.
-func Units(ctx context.Context, r Reader) ([]Unit, error) {
+// LUNs returns the set that the target reports.
+func LUNs(ctx context.Context, r Reader) (map[rootpath.LUN]bool, error) {
 	// istgt never answers a request for more than it has room for, so the
 	// first one is modest.
 	list, listed, err := reportLUNs(ctx, r, 511)
@@ -33,9 +35,22 @@ func Units(ctx context.Context, r Reader) ([]Unit, error) {
 	if err != nil {
 		return nil, fmt.Errorf("REPORT LUNS: %w", err)
 	}
-	var units []Unit
+	luns := map[rootpath.LUN]bool{}
 	for entry := range slices.Chunk(list, 8) {
-		u, present, err := Describe(ctx, r, rootpath.LUN(entry))
+		luns[rootpath.LUN(entry)] = true
+	}
+	return luns, nil
+}
+
+// Units describes every logical unit that the target reports, in Linux's order.
+func Units(ctx context.Context, r Reader) ([]Unit, error) {
+	luns, err := LUNs(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	var units []Unit
+	for lun := range luns {
+		u, present, err := Describe(ctx, r, lun)
 		if err != nil {
 			return nil, err
 		}
@@ -43,6 +58,7 @@ func Units(ctx context.Context, r Reader) ([]Unit, error) {
 			units = append(units, u)
 		}
 	}
+	order.By(units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
 	return units, nil
 }
 
@@ -79,7 +95,11 @@ func Describe(ctx context.Context, r Reader, lun rootpath.LUN) (u Unit, present 
 	data = append(data, make([]byte, standardLen)...)
 	u = Unit{LUN: lun, Type: Type(data[0]), Vendor: label(data[8:16]), Model: label(data[16:32])}
 	serial, err := vitalProductData(ctx, r, lun, pageSerial)
-	if u.Serial = label(serial); err == nil && u.Type.IsDisk() {
+	if err != nil {
+		return Unit{}, false, err
+	}
+	identification, err := vitalProductData(ctx, r, lun, pageIdentification)
+	if u.SetIdentity(serial, identification); err == nil && u.Type.IsDisk() {
 		u.Bytes, err = capacity(ctx, r, lun)
 	}
 	return u, true, err
@@ -88,12 +108,15 @@ func Describe(ctx context.Context, r Reader, lun rootpath.LUN) (u Unit, present 
 // label trims a field's padding and makes it plain text.
 func label(field []byte) string { return progress.Plain(strings.Trim(string(field), " \x00")) }
 
+// vitalProductData returns a whole page, or nil.
 func vitalProductData(ctx context.Context, r Reader, lun rootpath.LUN, page byte) ([]byte, error) {
 	data, err := optional(ctx, r, lun, CDB{0x12, 1, page, 0, inquiryLen}, inquiryLen)
-	if len(data) < 4 || data[1] != page {
-		return nil, err
+	if len(data) < inquiryLen {
+		return data, err
 	}
-	return data[4:min(len(data), 4+int(binary.BigEndian.Uint16(data[2:])))], nil
+	const longest = 4096
+	length := min(4+int(binary.BigEndian.Uint16(data[2:])), longest)
+	return optional(ctx, r, lun, CDB{0x12, 1, page, byte(length >> 8), byte(length)}, length)
 }
 
 // capacity uses READ CAPACITY (10), which every disk has, and (16) for one that

@@ -68,11 +68,15 @@ func choose(which string) []Session {
 func end(ctx context.Context, k *kernel.Initiator, s Session, log progress.Log) error {
 	ctx, cancel := context.WithTimeout(ctx, logoutPatience)
 	defer cancel()
+	// First, so that the supervisor does not take the logout for a fault.
+	if s.Record.Remove(); s.ID == 0 {
+		return nil
+	}
 	switch err := k.Session(s.ID).Logout(ctx); {
 	case errors.Is(err, kernel.ErrNoLogout):
 		log.Infof("warning: session %d is removed, but %v", s.ID, err)
 	case err != nil:
 		return err
 	}
-	return forget(s.ID)
+	return nil
 }

@@ -1,34 +1,54 @@
-// Package sessions keeps the record, under /run, of which kernel sessions
-// iscsiboot made and why, and lists and ends them.
+// Package sessions keeps the record, under /run, of the paths that iscsiboot
+// looks after, and lists and ends their kernel sessions.
 package sessions
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
-
-	"golang.org/x/sys/unix"
+	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
+	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-const dir = "/run/iscsiboot"
+// Dir holds the records.
+const Dir = "/run/iscsiboot"
 
-// Record is what sysfs does not say about a session. It holds no secret.
+// ErrRemoved is the error for a record that detach has taken away.
+var ErrRemoved = errors.New("the path was detached")
+
+// Record is what sysfs does not say about a path to a target. It holds no secret.
 type Record struct {
+	// Session is 0 for a path that has not come up yet.
+	Session int           `json:"session"`
+	Target  rootpath.Name `json:"target"`
+	// Portal is the candidate that the path was made for.
+	Portal    string `json:"portal"`
+	Multipath bool   `json:"multipath"`
+
 	// Request sums up the settings that led here, so that the same ones find
 	// the session again without asking the network.
 	Request         string        `json:"request"`
-	Target          rootpath.Name `json:"target"`
 	Initiator       rootpath.Name `json:"initiator"`
 	InitiatorSource string        `json:"initiator_source"`
 	Candidates      []Candidate   `json:"candidates"`
-	// Device is the disk that the root path named.
-	Device string `json:"device"`
+
+	// Supervisor is a [Self], or empty.
+	Supervisor string `json:"supervisor"`
+	// Iscsid is the daemon that ran before the session did, if any.
+	Iscsid     int `json:"iscsid"`
+	Reconnects int `json:"reconnects"`
+	// Problem says why the path is down.
+	Problem string `json:"problem"`
+
+	file string
 }
 
 // Candidate is a root path and where it came from.
@@ -43,69 +63,85 @@ type Session struct {
 	Record *Record
 }
 
-func recordFile(id int) string { return fmt.Sprintf("%s/session%d.json", dir, id) }
-
-// List returns every session of the host.
+// List returns every session of the host, then the paths that a supervisor has
+// yet to bring up, whose ID is 0.
 func List() []Session {
 	var all []Session
 	for _, info := range kernel.Sessions() {
-		s := Session{Info: info}
-		var r Record
-		// Newer kernels reuse numbers, so a record may be another session's.
-		if data, err := os.ReadFile(recordFile(info.ID)); err == nil && json.Unmarshal(data, &r) == nil && r.Target.Equal(info.Target) {
-			s.Record = &r
+		all = append(all, Session{Info: info})
+	}
+	files, _ := filepath.Glob(Dir + "/path-*.json")
+	var pending []Session
+	for _, file := range files {
+		r := &Record{file: file}
+		if data, err := os.ReadFile(file); err != nil || json.Unmarshal(data, r) != nil {
+			continue
 		}
-		all = append(all, s)
+		// Newer kernels reuse numbers, so a record may be another session's.
+		i := slices.IndexFunc(all, func(s Session) bool { return s.ID == r.Session && s.Target.Equal(r.Target) })
+		if i >= 0 {
+			all[i].Record = r
+		} else if r.Session == 0 && r.Supervised() {
+			portal, _ := rootpath.ParsePortal(r.Portal)
+			pending = append(pending, Session{kernel.Info{Initiator: r.Initiator, Target: r.Target, Portal: portal, State: "WAITING"}, r})
+		}
 	}
-	return all
+	order.By(pending, func(a, b Session) int { return strings.Compare(a.Record.Portal, b.Record.Portal) })
+	return append(all, pending...)
 }
 
-// Save records session id. The caller holds the [Lock].
-func Save(id int, r Record) error {
+// Save writes the record. It fails with [ErrRemoved] if it was written before
+// and is gone.
+func (r *Record) Save() error {
+	if r.file == "" {
+		r.file = fmt.Sprintf("%s/path-%016x.json", Dir, rand.Uint64())
+	} else if r.Removed() {
+		return ErrRemoved
+	}
 	data, err := json.Marshal(r)
-	if err != nil {
-		return err
+	if err == nil {
+		err = os.WriteFile(r.file+".new", data, 0o644)
 	}
-	temporary := recordFile(id) + ".new"
-	if err := os.WriteFile(temporary, data, 0o644); err != nil {
-		return err
+	if err == nil {
+		err = os.Rename(r.file+".new", r.file)
 	}
-	return os.Rename(temporary, recordFile(id))
+	if err != nil && r.Removed() {
+		r.file = "" // never written, which must not pass for detached
+	}
+	return err
 }
 
-func forget(id int) error {
-	if err := os.Remove(recordFile(id)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+// Removed reports whether the path has been detached.
+func (r *Record) Removed() bool {
+	_, err := os.Stat(r.file)
+	return r.file != "" && errors.Is(err, fs.ErrNotExist)
 }
 
-// Lock keeps two commands from making or ending sessions at once.
-func Lock(ctx context.Context) (unlock func(), err error) {
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return nil, err
+// Remove tells the supervisor to let the path go.
+func (r *Record) Remove() { _ = os.Remove(r.file) }
+
+// Self names this process by its ID and start time, which no later one shares.
+func Self() string { return process(fmt.Sprint(os.Getpid())) }
+
+func process(pid string) string {
+	const state, startTime = 0, 19 // among the fields that follow the name
+	stat, _ := os.ReadFile("/proc/" + pid + "/stat")
+	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	if len(fields) <= startTime || fields[state] == "Z" {
+		return ""
 	}
-	f, err := os.OpenFile(dir+"/lock", os.O_CREATE|os.O_RDWR, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	unlock = func() { _ = f.Close() }
-	returned := make(chan struct{})
-	var lockErr error
-	go func() {
-		defer close(returned)
-		lockErr = unix.Flock(int(f.Fd()), unix.LOCK_EX)
-	}()
-	select {
-	case <-returned:
-		err = lockErr
-	case <-ctx.Done():
-		go func() { <-returned; unlock() }()
-		return nil, errors.New("another iscsiboot is still attaching or detaching")
-	}
-	if err != nil {
-		unlock()
-		return nil, fmt.Errorf("locking %s: %w", f.Name(), err)
-	}
-	return unlock, nil
+	return pid + "@" + fields[startTime]
+}
+
+// Supervised reports whether the record's supervisor still runs.
+func (r *Record) Supervised() bool {
+	pid, _, named := strings.Cut(r.Supervisor, "@")
+	return named && process(pid) == r.Supervisor
+}
+
+// Adopted reports whether iscsid looks after the session. It takes over the
+// sessions that it finds when it starts, and ignores later ones.
+func (r *Record) Adopted() bool {
+	pid := kernel.Iscsid()
+	return r.Session != 0 && pid != 0 && pid != r.Iscsid
 }

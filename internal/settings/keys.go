@@ -105,6 +105,8 @@ var mainKeys = []key{
 		set: func(p *parser, v string) error {
 			return parseChoice(v, &p.s.OnFail, "retry", "reboot", "poweroff", "prompt")
 		}},
+	{name: "iscsiboot.supervise", value: "0|1", lenient: true, help: "0 leaves no process behind to reconnect and to renew leases",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Supervise) }},
 	{name: "iscsiboot.verbose", lenient: true, help: "show every exchange with a server",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Verbose) }},
 }

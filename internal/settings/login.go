@@ -123,7 +123,7 @@ func applyParam(p *parser, name, v string) error {
 	case "node.conn[0].timeo.login_timeout":
 		return parseTime(v, &l.Patience)
 	case "node.session.timeo.replacement_timeout":
-		return parseNumber(v, &l.Tuning.ReplacementTimeout, -1, 24*day)
+		return parseNumber(v, &l.Tuning.ReplacementTimeout, -1, kernel.MaxReplacementTimeout)
 	case "node.conn[0].timeo.noop_out_interval":
 		return parseNumber(v, &l.Tuning.PingInterval, 0, day)
 	case "node.conn[0].timeo.noop_out_timeout":

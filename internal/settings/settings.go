@@ -101,6 +101,8 @@ type Settings struct {
 	Timeout time.Duration
 	OnFail  string
 	Verbose bool
+	// Supervise leaves a process behind that keeps the sessions alive.
+	Supervise bool
 
 	// Warnings are about words that were understood and not followed.
 	Warnings []string
@@ -115,7 +117,7 @@ func (s *Settings) RootIsFileSystem() bool {
 // Load reads the settings. Even with an error it returns what it could read,
 // so that PID 1 knows what to do about the failure.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{OnFail: "retry", Timeout: -1, Login: defaultLogin()}
+	s := &Settings{OnFail: "retry", Supervise: true, Timeout: -1, Login: defaultLogin()}
 	debian, debianErr := s.readDebianFile(cmp.Or(from.DebianFile, DebianFile))
 	file, fileErr := readFile(from.File)
 	cmdline, cmdlineErr := readCmdline(from.Cmdline)

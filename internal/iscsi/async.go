@@ -1,0 +1,38 @@
+package iscsi
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+// Async is what an Asynchronous Message asks of the initiator (RFC 7143
+// section 11.9.1).
+type Async struct {
+	// Reason is empty for a message that needs no new connection.
+	Reason string
+	// Logout is set if the target expects one first.
+	Logout bool
+	// Wait is how long the target would like to be left alone.
+	Wait time.Duration
+}
+
+// Async reads p, which may be of any kind.
+func (p *PDU) Async() Async {
+	const offEvent, offParameter2 = 36, 40
+	// An early try costs the target a refusal, and a late one costs us the disk.
+	const maxWait = 10 * time.Second
+	if p.Opcode() != OpAsyncMessage {
+		return Async{}
+	}
+	switch p.Header[offEvent] {
+	case 1:
+		return Async{Reason: "the target asked for a logout", Logout: true}
+	case 2, 3:
+		wait := time.Duration(binary.BigEndian.Uint16(p.Header[offParameter2:])) * time.Second
+		return Async{Reason: "the target is dropping the connection", Wait: min(wait, maxWait)}
+	case 4:
+		// The RFC allows a new login in place of a text negotiation.
+		return Async{Reason: "the target asked to negotiate again", Logout: true}
+	}
+	return Async{}
+}

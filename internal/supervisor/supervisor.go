@@ -1,0 +1,201 @@
+// Package supervisor keeps kernel sessions alive, since the kernel never
+// reconnects, and fits a process for that work: it must not need the disk that
+// it repairs.
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/kernel"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/sessions"
+)
+
+// Our own timers. The host stands still meanwhile, so tries are frequent for as
+// long as a target takes to restart, and then ease off.
+const (
+	firstRetry   = 50 * time.Millisecond
+	eagerRetry   = 400 * time.Millisecond
+	eagerFor     = 5 * time.Minute
+	patientRetry = 3 * time.Second
+	// steady is how long a connection must have lasted to count as a success.
+	steady = 5 * time.Second
+	// reminder is how often a lasting problem is logged again.
+	reminder       = time.Minute
+	logoutPatience = 2 * time.Second
+)
+
+// Path is one way to a target, which has a kernel session once it has been up.
+type Path struct {
+	Kernel *kernel.Initiator
+	Record *sessions.Record
+	// Connect makes one try. It sets Record.Session if that is 0, and
+	// otherwise logs in again on that session, which has been stopped. It
+	// returns where it connected.
+	Connect func(ctx context.Context, down time.Duration) (where string, err error)
+	Log     progress.Log
+
+	delay backoff.Backoff
+}
+
+// Keep returns when the path is detached, or ctx ends. It does nothing, and
+// sets no timer, while the path is well.
+func (p *Path) Keep(ctx context.Context) {
+	p.delay = backoff.Backoff{First: firstRetry, Max: eagerRetry}
+	for ctx.Err() == nil {
+		switch err := p.cycle(ctx); {
+		case errors.Is(err, kernel.ErrGone), errors.Is(err, sessions.ErrRemoved):
+			p.Record.Remove()
+			return
+		case err != nil && ctx.Err() == nil:
+			p.Log.Infof("warning: %s: %v", p.name(), err)
+			_ = (&backoff.Backoff{First: patientRetry, Max: patientRetry}).Wait(ctx, nil)
+		}
+	}
+}
+
+func (p *Path) name() string {
+	if p.Record.Session == 0 {
+		return fmt.Sprintf("path to %s at %s", p.Record.Target, p.Record.Portal)
+	}
+	return fmt.Sprintf("session %d", p.Record.Session)
+}
+
+// cycle waits for one fault and mends it.
+func (p *Path) cycle(ctx context.Context) (err error) {
+	// A bug must cost one try, and not the root disk.
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("internal error: %v", r)
+		}
+	}()
+	if p.Record.Session != 0 {
+		began := time.Now()
+		fault, err := p.watch(ctx, p.Kernel.Session(p.Record.Session))
+		if err != nil {
+			return err
+		}
+		if p.Record.Removed() {
+			return sessions.ErrRemoved
+		}
+		if p.Record.Adopted() {
+			return p.standDown(ctx)
+		}
+		p.Log.Infof("warning: %s to %s is down: %s; reconnecting", p.name(), p.Record.Target, fault.Reason)
+		p.publish(fault.Reason)
+		if err := p.Kernel.Session(p.Record.Session).Stop(); err != nil {
+			return err
+		}
+		if time.Since(began) > steady {
+			p.delay.Reset()
+		} else {
+			fault.Wait = max(fault.Wait, p.delay.Next()) // a target that drops each login
+		}
+		select {
+		case <-time.After(fault.Wait):
+		case <-ctx.Done():
+		}
+	}
+	return p.repair(ctx)
+}
+
+// watch returns when the session needs a new connection.
+func (p *Path) watch(ctx context.Context, s *kernel.Session) (iscsi.Async, error) {
+	t, err := s.Transport()
+	if err != nil {
+		return iscsi.Async{}, err
+	}
+	defer t.Close()
+	for err = s.Health(); err == nil; {
+		var pdu iscsi.PDU
+		if pdu, err = t.Receive(ctx); err != nil {
+			break
+		}
+		// iscsid hears the same message, and answers it itself.
+		if request := pdu.Async(); request.Reason != "" && !p.Record.Adopted() {
+			if request.Logout {
+				ctx, cancel := context.WithTimeout(ctx, logoutPatience)
+				_ = t.Logout(ctx) // the connection ends either way
+				cancel()
+			}
+			return request, nil
+		}
+	}
+	if errors.As(err, new(kernel.Broken)) {
+		return iscsi.Async{Reason: err.Error()}, nil
+	}
+	return iscsi.Async{}, err
+}
+
+// standDown leaves a broken session to iscsid, for as long as that runs. The
+// kernel announces neither its success nor its end, so this looks again and again.
+func (p *Path) standDown(ctx context.Context) error {
+	p.Log.Infof("%s is down; iscsid has adopted it, and will reconnect", p.name())
+	p.publish("")
+	delay := backoff.Backoff{First: eagerRetry, Max: patientRetry}
+	for p.Record.Adopted() && errors.As(p.Kernel.Session(p.Record.Session).Health(), new(kernel.Broken)) {
+		if err := delay.Wait(ctx, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// repair tries until the path is up, is iscsid's, or is no longer wanted.
+func (p *Path) repair(ctx context.Context) error {
+	began, first := time.Now(), p.Record.Session == 0
+	said, reminded := map[string]bool{}, began
+	for {
+		var health error = kernel.Broken(0)
+		if !first {
+			health = p.Kernel.Session(p.Record.Session).Health()
+		}
+		switch {
+		case p.Record.Removed():
+			return sessions.ErrRemoved
+		case errors.Is(health, kernel.ErrGone):
+			return health
+		case health == nil || p.Record.Adopted():
+			p.publish("")
+			return nil
+		}
+		where, err := p.Connect(ctx, time.Since(began))
+		if err == nil {
+			if !first {
+				p.Record.Reconnects++
+			}
+			p.publish("")
+			p.Log.Infof("%s is up at %s, after %s", p.name(), where, progress.Duration(time.Since(began)))
+			return nil
+		}
+		if time.Since(reminded) > reminder {
+			said, reminded = map[string]bool{}, time.Now()
+		}
+		const mostPerReminder = 8
+		if problem := err.Error(); !said[problem] && len(said) < mostPerReminder && ctx.Err() == nil {
+			said[problem] = true
+			p.Log.Infof("warning: %s, down for %s: %s", p.name(), progress.Duration(time.Since(began)), problem)
+		}
+		p.publish(err.Error())
+		// Refused secrets lock accounts, and nothing waits for a spare path.
+		if p.delay.Max = eagerRetry; first || errors.Is(err, iscsi.ErrAuth) || time.Since(began) > eagerFor {
+			p.delay.Max = patientRetry
+		}
+		if err := p.delay.Wait(ctx, nil); err != nil {
+			return err
+		}
+	}
+}
+
+// publish is for status alone, so a full /run does not hold up a repair.
+func (p *Path) publish(problem string) {
+	if problem == "" || problem != p.Record.Problem {
+		p.Record.Problem = problem
+		_ = p.Record.Save()
+	}
+}
