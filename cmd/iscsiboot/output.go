@@ -2,12 +2,12 @@ package main
 
 import (
 	"bufio"
-	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
 	"unicode/utf8"
 
+	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
@@ -25,13 +25,29 @@ func (failureResult) text(io.Writer) {}
 
 func write(w io.Writer, out result, asJSON bool) error {
 	if asJSON {
-		encoder := json.NewEncoder(w)
-		encoder.SetEscapeHTML(false)
-		return encoder.Encode(out)
+		return writeJSON(w, out)
 	}
 	buffered := bufio.NewWriter(w)
 	out.text(buffered)
 	return buffered.Flush()
+}
+
+// writeJSON writes v as one line.
+func writeJSON(w io.Writer, v any) error {
+	line, err := jsonlite.Marshal(v)
+	if err == nil {
+		_, err = w.Write(append(line, '\n'))
+	}
+	return err
+}
+
+// readJSON reads such a line from a process that then waits for an answer.
+func readJSON(r io.Reader, pointer any) error {
+	line, err := bufio.NewReader(r).ReadBytes('\n')
+	if err != nil {
+		return err
+	}
+	return jsonlite.Unmarshal(line, pointer)
 }
 
 // table prints rows in aligned columns, as plain text whatever a target sent.

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -109,9 +108,9 @@ func bootOnce(childEnded <-chan os.Signal, typed []string) error {
 	reports := make(chan workerReport, 1)
 	go func() {
 		// Anyone may read a process's arguments, so typed words go this way.
-		_ = json.NewEncoder(channel).Encode(typed)
+		_ = writeJSON(channel, typed)
 		var r workerReport
-		_ = json.NewDecoder(channel).Decode(&r) // a worker that dies leaves it empty
+		_ = readJSON(channel, &r) // a worker that dies leaves it empty
 		reports <- r
 	}()
 

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -44,7 +43,7 @@ func runWorker() int {
 	channel := os.NewFile(workerChannel, "init")
 
 	var typed []string // at the prompt
-	if json.NewDecoder(channel).Decode(&typed) != nil {
+	if readJSON(channel, &typed) != nil {
 		return 1
 	}
 	var report workerReport
@@ -60,7 +59,7 @@ func runWorker() int {
 	if report.Init, err = attachAndMount(context.Background(), typed, attached); err != nil {
 		report.Error = err.Error()
 	}
-	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
+	if writeJSON(channel, report) != nil || err != nil {
 		return 1
 	}
 	// PID 1's end closes as it becomes the root's init.

@@ -38,7 +38,7 @@ func attachInChild(ctx context.Context, args []string) (int, error) {
 	if _ = unix.Close(ends[1]); err != nil {
 		return 0, fmt.Errorf("starting the supervisor: %w", err)
 	}
-	if _, err := fmt.Fprintf(channel, "%d\n%s", len(strings.Join(args, "\x00")), strings.Join(args, "\x00")); err != nil {
+	if err := writeJSON(channel, []byte(strings.Join(args, "\x00"))); err != nil { // as bytes, for a secret need not be UTF-8
 		return 0, err
 	}
 	// The child takes the end of our input for an interrupt, and cleans up.
@@ -102,12 +102,8 @@ func programInMemory() (*os.File, error) {
 func runSupervisor(ctx context.Context) int {
 	unix.CloseOnExec(supervisorChannel)
 	channel := os.NewFile(supervisorChannel, "command")
-	var length uint16
-	if _, err := fmt.Fscanln(channel, &length); err != nil {
-		return exitUsage
-	}
-	args := make([]byte, length)
-	if _, err := io.ReadFull(channel, args); err != nil {
+	var args []byte
+	if err := readJSON(channel, &args); err != nil {
 		return exitUsage
 	}
 	command, interrupt := context.WithCancel(ctx)

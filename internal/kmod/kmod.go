@@ -8,12 +8,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/spawn"
 )
 
 // Load loads modules, given by name or alias, with their dependencies. One that
@@ -53,19 +53,14 @@ func modprobe(ctx context.Context, name string) error {
 	if dir := "/sys/module/" + Canonical(name); unix.Access(dir, unix.F_OK) == nil && unix.Access(dir+"/holders", unix.F_OK) != nil {
 		return nil
 	}
-	for _, candidate := range []string{"modprobe", "/sbin/modprobe", "/usr/sbin/modprobe"} {
-		program, err := exec.LookPath(candidate)
-		if err != nil {
-			continue
-		}
-		out, err := exec.CommandContext(ctx, program, "--", name).CombinedOutput()
-		if err != nil {
-			return fmt.Errorf("cannot load kernel module %s (%w: %s); install the modules of Linux %s, or add it to the initramfs",
-				name, err, strings.Join(strings.Fields(string(out)), " "), release())
-		}
-		return nil
+	program := spawn.Find("modprobe")
+	if program == "" {
+		return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or load the module beforehand", name)
 	}
-	return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or load the module beforehand", name)
+	if err := spawn.Run(ctx, program, "--", name); err != nil {
+		return fmt.Errorf("cannot load kernel module %s (%w); install the modules of Linux %s, or add it to the initramfs", name, err, release())
+	}
+	return nil
 }
 
 // loader loads the modules of an image.

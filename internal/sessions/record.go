@@ -3,7 +3,6 @@
 package sessions
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -74,7 +74,7 @@ func List() []Session {
 	var pending []Session
 	for _, file := range files {
 		r := &Record{file: file}
-		if data, err := os.ReadFile(file); err != nil || json.Unmarshal(data, r) != nil {
+		if data, err := os.ReadFile(file); err != nil || jsonlite.Unmarshal(data, r) != nil {
 			continue
 		}
 		// Newer kernels reuse numbers, so a record may be another session's.
@@ -98,7 +98,7 @@ func (r *Record) Save() error {
 	} else if r.Removed() {
 		return ErrRemoved
 	}
-	data, err := json.Marshal(r)
+	data, err := jsonlite.Marshal(r)
 	if err == nil {
 		err = os.WriteFile(r.file+".new", data, 0o644)
 	}

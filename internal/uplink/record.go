@@ -2,7 +2,6 @@ package uplink
 
 import (
 	"bytes"
-	"encoding/json"
 	"fmt"
 	"net/netip"
 	"os"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
+	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 )
 
@@ -91,7 +91,7 @@ func recordPath(link *network.Link) string {
 func readRecord(link *network.Link) *Record {
 	var r Record
 	data, err := os.ReadFile(recordPath(link))
-	if err != nil || json.Unmarshal(data, &r) != nil || r.MAC != link.MAC.String() {
+	if err != nil || jsonlite.Unmarshal(data, &r) != nil || r.MAC != link.MAC.String() {
 		return nil
 	}
 	return &r
@@ -104,7 +104,7 @@ func (w *worker) save() {
 	for _, l := range w.links.below(w.link) {
 		r.Below = append(r.Below, linkRecord(l))
 	}
-	data, err := json.Marshal(r)
+	data, err := jsonlite.Marshal(r)
 	if err == nil && !bytes.Equal(data, w.saved) {
 		w.saved, err = data, replaceFile(recordPath(w.link), append(data, '\n'))
 	}
