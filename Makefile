@@ -8,7 +8,7 @@ MAX_BYTES := 5242880
 # Lab tests mostly wait, and the lab itself limits how many guests boot at once.
 TEST := go test -count=1 -timeout 20m -parallel 6
 
-.PHONY: build test demo lint fuzz size cross clean
+.PHONY: soak build test demo lint fuzz size cross clean
 
 build:
 	scripts/build -o bin/ ./cmd/...
@@ -20,6 +20,10 @@ test:
 demo:
 	@scripts/install-packages demo
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo
+
+soak:
+	@scripts/install-packages test
+	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/soak $(SOAKFLAGS)
 
 lint:
 	@scripts/install-packages lint
