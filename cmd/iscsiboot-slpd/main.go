@@ -101,7 +101,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	where := strings.Join(server.Interfaces(), ", ")
 	if where == "" {
-		where = "no interface until one has an IPv4 address"
+		where = "no interface until one has an address"
 	}
 	report.Infof("serving %s from %s at port %d on %s", holdings, opts.file, opts.port, where)
 	if err := server.Serve(ctx); err != nil {

@@ -36,7 +36,7 @@ type client struct {
 func newClient(t *testing.T, l *lab.Lab, addr string) client {
 	c := client{t: t, host: l.Host("client", addr)}
 	// Binding to the address picks the interface for multicast.
-	c.host.Do(func() { c.conn = must(net.ListenUDP("udp4", &net.UDPAddr{IP: net.ParseIP(addr)})) })
+	c.host.Do(func() { c.conn = must(net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(addr)})) })
 	t.Cleanup(func() { c.conn.Close() })
 	return c
 }
@@ -57,7 +57,7 @@ func (c client) receive() ([]byte, string) {
 }
 
 func (c client) dial(to string) (conn net.Conn) {
-	c.host.Do(func() { conn = must(net.Dial("tcp4", to)) })
+	c.host.Do(func() { conn = must(net.Dial("tcp", to)) })
 	c.t.Cleanup(func() { conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(time.Minute))
 	return conn
@@ -160,6 +160,30 @@ func TestRepliesFromTheAddressAsked(t *testing.T) {
 		if _, from := c.receive(); from != want {
 			t.Errorf("asked %s, answered by %s", to, from)
 		}
+	}
+}
+
+func TestIPv6(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	l.Host("server", "2001:db8::1").SLPD(lab.Registration("[2001:db8::1]", "iqn.a:t"))
+	c := newClient(t, l, "2001:db8::2")
+	// The hashes are those of the C function in RFC 3111 section 4.1.
+	for to, request := range map[string]slp.Body{
+		"[2001:db8::1]:427":  &slp.SrvRqst{Type: slp.TypeTarget, Scopes: []string{"default"}},
+		"[ff02::1:13e7]:427": &slp.SrvRqst{Type: slp.TypeTarget, Scopes: []string{"default"}},
+		"[ff05::1:13e7]:427": &slp.SrvRqst{Type: slp.TypeTarget, Scopes: []string{"default"}},
+		"[ff02::116]:427":    &slp.AttrRqst{URL: slp.TypeTarget, Scopes: []string{"default"}},
+	} {
+		c.send(to, must(slp.Message{Header: slp.Header{Language: "en"}, Body: request}.Encode()))
+		if reply, from := c.receive(); from != "[2001:db8::1]:427" || !bytes.Contains(reply, []byte("iqn.a:t")) {
+			t.Errorf("asked %s, %s answered %q", to, from, reply)
+		}
+	}
+	c.send("[ff02::1:11d8]:427", whoIsThere)
+	byUDP, _ := c.receive()
+	if byTCP := must(overTCP(c.dial("[2001:db8::1]:427"), whoIsThere)); !bytes.Equal(byUDP, byTCP) || !bytes.Contains(byTCP, []byte("service-agent://[2001:db8::1]")) {
+		t.Errorf("by UDP %q, by TCP %q", byUDP, byTCP)
 	}
 }
 

@@ -20,6 +20,7 @@ const maxTCPReply = 1 << 20
 // Agent turns requests into replies. It never changes and touches no socket.
 type Agent struct {
 	scopes   []string
+	types    []string // that requests may be multicast for
 	services []service
 }
 
@@ -32,7 +33,7 @@ type service struct {
 
 // NewAgent returns an agent for scopes and the scopes of its registrations.
 func NewAgent(registrations []Registration, scopes []string) *Agent {
-	a := &Agent{}
+	a := &Agent{types: []string{slp.TypeServiceAgent, slp.TypeDirectoryAgent}}
 	known := map[string]bool{}
 	addScopes := func(scopes []string) (folded []string) {
 		for _, scope := range scopes {
@@ -55,9 +56,20 @@ func NewAgent(registrations []Registration, scopes []string) *Agent {
 			s.attributes[attribute.Tag] = values
 		}
 		a.services = append(a.services, s)
+		for _, serviceType := range []string{r.Type, abstract(r.Type)} {
+			if !slices.Contains(a.types, serviceType) {
+				a.types = append(a.types, serviceType)
+			}
+		}
 	}
 	a.scopes = orDefault(a.scopes)
 	return a
+}
+
+// abstract returns service:iscsi for service:iscsi:target.
+func abstract(serviceType string) string {
+	parts := strings.Split(serviceType, ":")
+	return strings.Join(parts[:min(2, len(parts))], ":")
 }
 
 // Scopes returns the scopes that the agent serves.
@@ -150,7 +162,7 @@ var errAnswered = errors.New("answered before")
 // scopes that both the request and the agent have.
 func (x *exchange) admit(responders, scopes []string, spi string) ([]string, error) {
 	for _, responder := range responders {
-		if addr, err := netip.ParseAddr(strings.TrimSpace(responder)); err == nil && (addr == x.via.Local || slices.Contains(x.via.Own, addr)) {
+		if addr, err := netip.ParseAddr(strings.Trim(responder, " []")); err == nil && (addr == x.via.Local || slices.Contains(x.via.Own, addr.WithZone(""))) {
 			return nil, errAnswered
 		}
 	}
@@ -252,7 +264,7 @@ func (x *exchange) findServices(request *slp.SrvRqst) error {
 }
 
 func (x *exchange) advertise() {
-	advert := &slp.SAAdvert{URL: slp.TypeServiceAgent + "://" + x.via.Local.String()}
+	advert := &slp.SAAdvert{URL: slp.TypeServiceAgent + "://" + urlHost(x.via.Local)}
 	room := x.room(advert)
 	for _, scope := range x.scopes {
 		scope = slp.EscapeScope(scope)
@@ -263,6 +275,14 @@ func (x *exchange) advertise() {
 		advert.Scopes = append(advert.Scopes, scope)
 	}
 	x.found = 1
+}
+
+// urlHost writes an address as in a URL (RFC 3111 section 3).
+func urlHost(addr netip.Addr) string {
+	if addr.Is6() {
+		return "[" + addr.WithZone("").String() + "]"
+	}
+	return addr.String()
 }
 
 // hasType reports whether s is of a concrete or abstract type (RFC 2608 section 4.1).

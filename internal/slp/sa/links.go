@@ -1,30 +1,155 @@
 package sa
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
 
-	"golang.org/x/net/ipv4"
+	"github.com/jsimonetti/rtnetlink/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 
-// links is a snapshot of the interfaces that have an IPv4 address.
-type links struct {
-	own []netip.Addr // of all interfaces
+// link is an interface that has an address.
+type link struct {
+	net.Interface
+	served   bool
+	networks []netip.Prefix // each with our address, or the peer's on a point-to-point link
+	addrs    []netip.Addr   // those that will last
+}
 
-	served      []int // indexes
-	servedNames []string
-	servedAddrs []netip.Addr
+// links is a snapshot of the interfaces.
+type links struct {
+	all []*link
+	own []netip.Addr
+}
+
+func readLinks(only []string) (*links, error) {
+	interfaces, err := net.Interfaces()
+	if err != nil {
+		return nil, err
+	}
+	conn, err := rtnetlink.Dial(nil)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	addresses, err := conn.Address.List()
+	if err != nil {
+		return nil, err
+	}
+	now := &links{}
+	for _, i := range interfaces {
+		l := &link{Interface: i, served: len(only) == 0 || slices.Contains(only, i.Name)}
+		for _, a := range addresses {
+			if int(a.Index) != i.Index || a.Attributes == nil {
+				continue
+			}
+			peer, _ := netip.AddrFromSlice(a.Attributes.Address)
+			own, ok := netip.AddrFromSlice(a.Attributes.Local)
+			if !ok {
+				own = peer
+			}
+			own = own.Unmap()
+			l.networks = append(l.networks, netip.PrefixFrom(peer.Unmap(), int(a.PrefixLength)))
+			now.own = append(now.own, own)
+			// A root disk must not depend on a privacy address.
+			if own.Is4() || a.Flags&(unix.IFA_F_TEMPORARY|unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 {
+				l.addrs = append(l.addrs, own)
+			}
+		}
+		if len(l.networks) > 0 {
+			now.all = append(now.all, l)
+		}
+	}
+	return now, nil
+}
+
+// find returns the first link that want accepts, or an empty one.
+func (ls *links) find(want func(*link) bool) *link {
+	if i := slices.IndexFunc(ls.all, want); i >= 0 {
+		return ls.all[i]
+	}
+	return &link{}
+}
+
+func (ls *links) byIndex(index int) *link {
+	return ls.find(func(l *link) bool { return l.Index == index })
+}
+
+func (ls *links) byAddr(own netip.Addr) *link {
+	return ls.find(func(l *link) bool {
+		return l.Name == own.Zone() || own.Zone() == "" && slices.Contains(l.addrs, own)
+	})
+}
+
+// sourceFor returns the IPv6 address of the link that suits a peer best.
+func (l *link) sourceFor(peer netip.Addr) (best netip.Addr) {
+	for _, addr := range l.addrs {
+		if addr.Is6() && (!best.IsValid() || addr.IsLinkLocalUnicast() == peer.IsLinkLocalUnicast() && best.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast()) {
+			best = addr
+		}
+	}
+	return best
+}
+
+// groups returns the multicast groups in which requests for the service types
+// reach the link. The site-local ones need more than a link-local address (RFC
+// 3111 section 4.2.1).
+func (l *link) groups(types []string) []netip.Addr {
+	if !l.served || l.Flags&net.FlagMulticast == 0 {
+		return nil
+	}
+	var groups []netip.Addr
+	for _, network := range l.networks {
+		if network.Addr().Is4() {
+			groups = append(groups, slp.Group())
+			continue
+		}
+		scopes := []byte{scopeLink, scopeSite}
+		if network.Addr().IsLinkLocalUnicast() {
+			scopes = scopes[:1]
+		}
+		for _, scope := range scopes {
+			groups = append(groups, netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x16})) // for attribute requests
+			for _, serviceType := range types {
+				groups = append(groups, group6(scope, serviceType))
+			}
+		}
+	}
+	slices.SortFunc(groups, netip.Addr.Compare)
+	return slices.Compact(groups)
+}
+
+// Scopes of IPv6 multicast.
+const (
+	scopeLink = 2
+	scopeSite = 5
+)
+
+func group6(scope byte, serviceType string) netip.Addr {
+	if serviceType == slp.TypeDirectoryAgent {
+		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x23})
+	}
+	var hash uint16
+	for _, b := range []byte(serviceType) {
+		hash = hash*33 + uint16(b)
+	}
+	return netip.AddrFrom16([16]byte{0xff, scope, 13: 1, 0x10 | byte(hash>>8&3), byte(hash)})
 }
 
 // Interfaces returns the names of the interfaces served at present.
-func (s *Server) Interfaces() []string { return s.links.Load().servedNames }
+func (s *Server) Interfaces() (names []string) {
+	for _, l := range s.links.Load().all {
+		if l.served {
+			names = append(names, l.Name)
+		}
+	}
+	return names
+}
 
 // followAddresses keeps up with the network, which at a server's own boot may
 // come up after us.
@@ -40,68 +165,43 @@ func (s *Server) followAddresses() error {
 	}
 }
 
-// refresh takes a new snapshot, and is in the group on exactly the served
-// interfaces: Linux allows a socket few memberships, 20 by default.
+type membership struct {
+	index int
+	group netip.Addr
+}
+
+// refresh takes a new snapshot, and is in exactly the groups that it calls for:
+// Linux allows a socket few memberships, 20 by default for IPv4.
 func (s *Server) refresh() error {
-	all, err := net.Interfaces()
+	s.refreshing.Lock()
+	defer s.refreshing.Unlock()
+	now, err := readLinks(s.cfg.Interfaces)
 	if err != nil {
 		return fmt.Errorf("listing interfaces: %w", err)
 	}
-	var now links
-	var join []net.Interface
-	for _, link := range all {
-		addrs := ipv4Addrs(link)
-		now.own = append(now.own, addrs...)
-		if len(addrs) == 0 || len(s.cfg.Interfaces) > 0 && !slices.Contains(s.cfg.Interfaces, link.Name) {
-			continue
-		}
-		now.served = append(now.served, link.Index)
-		now.servedNames = append(now.servedNames, link.Name)
-		now.servedAddrs = append(now.servedAddrs, addrs...)
-		if link.Flags&net.FlagMulticast != 0 && !s.joined[link.Index] {
-			join = append(join, link)
-		}
-	}
-	s.links.Store(&now)
+	s.links.Store(now)
 
-	conn, group := ipv4.NewPacketConn(s.udp), &net.UDPAddr{IP: slp.Group().AsSlice()}
-	for index := range s.joined {
-		if !slices.Contains(now.served, index) {
-			_ = conn.LeaveGroup(&net.Interface{Index: index}, group) // the interface may be gone
-			delete(s.joined, index)
+	types := s.agent.Load().types
+	for m := range s.joined {
+		if !slices.Contains(now.byIndex(m.index).groups(types), m.group) {
+			_ = s.socketFor(m.group).LeaveGroup(&net.Interface{Index: m.index}, &net.UDPAddr{IP: m.group.AsSlice()}) // the interface may be gone
+			delete(s.joined, m)
 		}
 	}
-	for _, link := range join {
-		if err := conn.JoinGroup(&link, group); err != nil {
-			s.cfg.Log.Infof("warning: multicast will not be heard on %s: %v; choose interfaces with --interface, or raise net.ipv4.igmp_max_memberships", link.Name, err)
-			continue
+	for _, l := range now.all {
+		for _, group := range l.groups(types) {
+			m, socket := membership{l.Index, group}, s.socketFor(group)
+			if s.joined[m] || socket == nil {
+				continue
+			}
+			if err := socket.JoinGroup(&l.Interface, &net.UDPAddr{IP: group.AsSlice()}); err != nil {
+				s.cfg.Log.Infof("warning: multicast to %s will not be heard on %s: %v; choose interfaces with --interface, "+
+					"or raise net.ipv4.igmp_max_memberships and net.core.optmem_max", group, l.Name, err)
+				break
+			}
+			s.joined[m] = true
+			s.cfg.Log.Debugf("joined %s on %s", group, l.Name)
 		}
-		s.joined[link.Index] = true
-		s.cfg.Log.Debugf("joined %s on %s", slp.Group(), link.Name)
 	}
 	return nil
-}
-
-// ipv4Addrs returns none for an interface that has just vanished.
-func ipv4Addrs(link net.Interface) []netip.Addr {
-	var list []netip.Addr
-	addrs, _ := link.Addrs()
-	for _, addr := range addrs {
-		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().Is4() {
-			list = append(list, prefix.Addr())
-		}
-	}
-	return list
-}
-
-// packetInfo reads IP_PKTINFO. Package ipv4 would drop its local address.
-func packetInfo(control []byte) (info unix.Inet4Pktinfo, ok bool) {
-	messages, _ := unix.ParseSocketControlMessage(control)
-	for _, m := range messages {
-		if m.Header.Level == unix.IPPROTO_IP && m.Header.Type == unix.IP_PKTINFO {
-			_, err := binary.Decode(m.Data, binary.NativeEndian, &info)
-			return info, err == nil
-		}
-	}
-	return info, false
 }

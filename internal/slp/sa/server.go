@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/mdlayher/netlink"
-	"golang.org/x/net/ipv4"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
@@ -28,8 +27,6 @@ const (
 	maxConnectionsPerHost = 16
 	// exchangeTimeout is for one request and its reply over TCP, idle time included.
 	exchangeTimeout = 10 * time.Second
-	// receiveBuffer holds the requests of a rack that powers on at once.
-	receiveBuffer = 4 << 20
 )
 
 // Config says where to serve.
@@ -39,16 +36,17 @@ type Config struct {
 	Log        progress.Log
 }
 
-// Server serves an [Agent] over IPv4: by UDP, multicast and TCP.
+// Server serves an [Agent] over IPv4 and IPv6: by UDP, multicast and TCP.
 type Server struct {
-	cfg     Config
-	agent   *Agent
-	udp     *net.UDPConn
-	tcp     *net.TCPListener
-	changes *netlink.Conn // of addresses
+	cfg        Config
+	agent      atomic.Pointer[Agent]
+	udp4, udp6 *socket // udp6 is nil in a kernel without IPv6
+	tcp        *net.TCPListener
+	changes    *netlink.Conn // of addresses
 
-	links  atomic.Pointer[links]
-	joined map[int]bool // by interface index; only refresh uses it
+	links      atomic.Pointer[links]
+	refreshing sync.Mutex
+	joined     map[membership]bool
 
 	mu          sync.Mutex
 	connections []netip.Addr // the peer of each open one
@@ -61,25 +59,23 @@ func Listen(cfg Config, agent *Agent) (_ *Server, err error) {
 			return nil, fmt.Errorf("there is no interface %q; `ip link` lists them", name)
 		}
 	}
-	s := &Server{cfg: cfg, agent: agent, joined: map[int]bool{}}
+	s := &Server{cfg: cfg, joined: map[membership]bool{}}
+	s.agent.Store(agent)
 	defer func() {
 		if err != nil {
 			s.close()
 		}
 	}()
-	if s.udp, err = net.ListenUDP("udp4", &net.UDPAddr{Port: int(cfg.Port)}); err != nil {
+	if s.udp4, err = listenUDP("udp4", cfg.Port); err != nil {
 		return nil, err
 	}
-	if s.tcp, err = net.ListenTCP("tcp4", &net.TCPAddr{Port: int(cfg.Port)}); err != nil {
+	if s.udp6, err = listenUDP("udp6", cfg.Port); err != nil && !errors.Is(err, unix.EAFNOSUPPORT) {
 		return nil, err
 	}
-	if err = errors.Join(
-		s.udp.SetReadBuffer(receiveBuffer),
-		ipv4.NewPacketConn(s.udp).SetControlMessage(ipv4.FlagInterface, true), // IP_PKTINFO
-	); err != nil {
+	if s.tcp, err = net.ListenTCP("tcp", &net.TCPAddr{Port: int(cfg.Port)}); err != nil {
 		return nil, err
 	}
-	if s.changes, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_IPV4_IFADDR}); err != nil {
+	if s.changes, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR}); err != nil {
 		return nil, fmt.Errorf("watching addresses: %w", err)
 	}
 	if err = s.refresh(); err != nil {
@@ -88,9 +84,20 @@ func Listen(cfg Config, agent *Agent) (_ *Server, err error) {
 	return s, nil
 }
 
+func (s *Server) sockets() []*socket {
+	return slices.DeleteFunc([]*socket{s.udp4, s.udp6}, func(u *socket) bool { return u == nil })
+}
+
+func (s *Server) socketFor(addr netip.Addr) *socket {
+	if addr.Is4() {
+		return s.udp4
+	}
+	return s.udp6
+}
+
 func (s *Server) close() {
-	if s.udp != nil {
-		s.udp.Close()
+	for _, udp := range s.sockets() {
+		udp.Close()
 	}
 	if s.tcp != nil {
 		s.tcp.Close()
@@ -103,7 +110,9 @@ func (s *Server) close() {
 // Serve answers until ctx ends, which is no error, and closes the sockets.
 func (s *Server) Serve(ctx context.Context) error {
 	group, running := errgroup.WithContext(ctx)
-	group.Go(s.serveUDP)
+	for _, udp := range s.sockets() {
+		group.Go(func() error { return s.serveUDP(udp) })
+	}
 	group.Go(s.followAddresses)
 	group.Go(func() error { return s.serveTCP(running, group) })
 	<-running.Done()
@@ -114,42 +123,31 @@ func (s *Server) Serve(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) serveUDP() error {
-	buf, control := make([]byte, maxRequest), make([]byte, unix.CmsgSpace(unix.SizeofInet4Pktinfo))
+func (s *Server) serveUDP(udp *socket) error {
+	buf := make([]byte, maxRequest)
 	for {
-		n, controlLen, _, from, err := s.udp.ReadMsgUDPAddrPort(buf, control)
+		request, r, err := udp.receive(buf)
 		if err != nil {
 			return err
 		}
-		info, ok := packetInfo(control[:controlLen])
-		links := s.links.Load()
-		if !ok || len(s.cfg.Interfaces) > 0 && !slices.Contains(links.served, int(info.Ifindex)) {
+		links, peer := s.links.Load(), r.peer.Addr()
+		link := links.byIndex(r.index)
+		if !link.served {
 			continue
 		}
-		// Spec_dst is the address asked or, if that was a group, ours towards the sender.
-		via := Arrival{Local: netip.AddrFrom4(info.Spec_dst), Own: links.own, Multicast: info.Addr != info.Spec_dst}
-		reply, summary := s.agent.Answer(buf[:n], via)
-		s.cfg.Log.Debugf("%s to %s: %s", from.Addr(), netip.AddrFrom4(info.Addr), summary)
+		via := Arrival{Local: r.local, Own: links.own, Multicast: r.to != r.local}
+		if !via.Local.IsValid() {
+			via.Local = link.sourceFor(peer)
+		}
+		reply, summary := s.agent.Load().Answer(request, via)
+		s.cfg.Log.Debugf("%s to %s: %s", peer, r.to, summary)
 		if reply == nil {
 			continue
 		}
-		if err := s.reply(reply, info, from); err != nil {
-			s.cfg.Log.Debugf("replying to %s: %v", from.Addr(), err)
+		if err := udp.send(reply, r); err != nil {
+			s.cfg.Log.Debugf("replying to %s: %v", peer, err)
 		}
 	}
-}
-
-// reply sends from the address that was asked. It drops what the socket has no
-// room for, so that replies stuck behind ARP never hold up the next request.
-func (s *Server) reply(data []byte, request unix.Inet4Pktinfo, to netip.AddrPort) error {
-	raw, err := s.udp.SyscallConn()
-	if err != nil {
-		return err
-	}
-	source := unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: request.Spec_dst})
-	peer := &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}
-	controlErr := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, source, peer, unix.MSG_DONTWAIT) })
-	return errors.Join(controlErr, err)
 }
 
 func (s *Server) serveTCP(ctx context.Context, group *errgroup.Group) error {
@@ -166,7 +164,7 @@ func (s *Server) serveTCP(ctx context.Context, group *errgroup.Group) error {
 		}
 		pause.Reset()
 		local, peer := addrOf(conn.LocalAddr()), addrOf(conn.RemoteAddr())
-		if len(s.cfg.Interfaces) > 0 && !slices.Contains(s.links.Load().servedAddrs, local) || !s.enter(peer) {
+		if len(s.cfg.Interfaces) > 0 && !s.links.Load().byAddr(local).served || !s.enter(peer) {
 			s.cfg.Log.Debugf("%s to %s by TCP: refused, as the address is not served or too many connections are open", peer, local)
 			conn.Close()
 			continue
@@ -217,7 +215,7 @@ func (s *Server) converse(conn net.Conn, local, peer netip.Addr) {
 		if err != nil {
 			return
 		}
-		reply, summary := s.agent.Answer(request, Arrival{Local: local, Own: s.links.Load().own, TCP: true})
+		reply, summary := s.agent.Load().Answer(request, Arrival{Local: local, Own: s.links.Load().own, TCP: true})
 		s.cfg.Log.Debugf("%s to %s by TCP: %s", peer, local, summary)
 		if reply == nil {
 			return
