@@ -2,16 +2,28 @@
 
 export PATH := $(PATH):/usr/local/go/bin
 export CGO_ENABLED := 0
+# Outside a git checkout this is empty, and the commands call themselves (devel).
+VERSION ?= $(shell [ -e .git ] && git describe --tags --long --always --dirty --abbrev=12)
+export VERSION
 
 FUZZTIME ?= 15s
 MAX_BYTES := 5242880
 # Lab tests mostly wait, and the lab itself limits how many guests boot at once.
 TEST := go test -count=1 -timeout 20m -parallel 6
 
-.PHONY: soak build test demo lint fuzz size cross clean
+.PHONY: install deb dist soak build test demo lint fuzz size cross clean
 
 build:
 	scripts/build -o bin/ ./cmd/...
+
+dist:
+	scripts/dist
+
+install: build
+	packaging/install
+
+deb: build
+	scripts/deb
 
 test:
 	@scripts/install-packages test
@@ -40,4 +52,4 @@ cross:
 	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch go build ./... || exit; done
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

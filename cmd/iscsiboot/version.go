@@ -22,6 +22,15 @@ func runVersion(context.Context, *invocation) (result, error) {
 	// The go command derives a module version from the revision.
 	if info, ok := debug.ReadBuildInfo(); ok && out.Version == "" {
 		out.Version = info.Main.Version
+		// In u-root's busybox, this module may be a dependency of another.
+		for _, module := range info.Deps {
+			if module.Path == "github.com/iscsiboot/iscsiboot" {
+				out.Version = module.Version
+			}
+		}
+	}
+	if out.Version == "" {
+		out.Version = "(devel)"
 	}
 	return out, nil
 }
