@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -24,6 +25,9 @@ var errNoDetour = errors.New("no other way")
 // follows the routes, and soon tries each uplink whose router they pass over.
 // A link-local address is sought on every uplink.
 func (r *run) dial(ctx context.Context, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
+	if err := r.guard.Host(portal.Host); err != nil {
+		return nil, err
+	}
 	ctx, cancel := r.untilNetworkChanges(ctx)
 	defer cancel()
 	var up []uplink.Uplink
@@ -68,6 +72,9 @@ func (r *run) dial(ctx context.Context, portal rootpath.Portal, netdev string) (
 		dialer := net.Dialer{Timeout: dialPatience, KeepAlive: -1, Resolver: r.resolver()}
 		dialer.Control = func(_, address string, c syscall.RawConn) (err error) {
 			to, _ := netip.ParseAddrPort(address)
+			if err := r.guard.Address(portal.Host, to.Addr()); err != nil {
+				return err
+			}
 			_ = c.Control(func(fd uintptr) { err = ways[i](int(fd), to.Addr()) }) // the socket is new, so it is open
 			return err
 		}
@@ -89,7 +96,10 @@ func (r *run) explainDial(portal rootpath.Portal, err error) error {
 	var lookup *net.DNSError
 	var errno syscall.Errno
 	errors.As(err, &errno)
+	var op *net.OpError
 	switch {
+	case errors.Is(err, policy.ErrForbidden) && errors.As(err, &op):
+		return op.Err
 	case errors.As(err, &lookup) && lookup.IsNotFound:
 		return fmt.Errorf("DNS does not know %s; check the name, or give an address", portal.Host)
 	case lookup != nil:

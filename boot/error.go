@@ -3,7 +3,10 @@ package boot
 import (
 	"errors"
 	"fmt"
+	"slices"
 
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
@@ -72,6 +75,10 @@ func asError(err error) *Error {
 // the first, unless another got as far as being refused. The whole is worth
 // another try if any part is.
 func summarise(errs []error) *Error {
+	// What the policy passed over is news only if there was nothing else.
+	if allowed := slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return errors.Is(err, policy.ErrForbidden) }); len(allowed) > 0 {
+		errs = allowed
+	}
 	chosen, allFinal := *asError(errs[0]), true
 	for _, err := range errs {
 		e := asError(err)
@@ -81,6 +88,6 @@ func summarise(errs []error) *Error {
 		allFinal = allFinal && e.final
 	}
 	// A secret that one portal refuses is wrong at the others too.
-	chosen.final = allFinal || chosen.ExitCode == exitAuth
+	chosen.final = allFinal || chosen.final && errors.Is(chosen.Err, iscsi.ErrAuth)
 	return &chosen
 }

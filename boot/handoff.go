@@ -82,7 +82,7 @@ func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginReques
 	p.report.enter(stageKernel, "the kernel to take session %d", won.kernel.ID)
 	won.session.Persistent = won.persistent()
 	if err = p.bind(won.kernel, won.Socket); err == nil {
-		err = won.kernel.Start(won.session, won.candidate.Credentials, tuning)
+		err = p.start(won.kernel, won.session, won.candidate)
 	}
 	if err != nil {
 		discard(won)
@@ -95,6 +95,15 @@ func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginReques
 	}
 	p.prefer(won.candidate, won.session.Persistent)
 	return won.kernel, won.candidate, nil
+}
+
+func (p *path) start(s *kernel.Session, login iscsi.Session, c Candidate) error {
+	if p.record.Hidden {
+		// iscsid would drop the connection and dial the target directly, for
+		// ever. It passes over a session that has no target name.
+		login.Target = ""
+	}
+	return s.Start(login, c.Credentials, p.tuning())
 }
 
 func (p *path) bind(s *kernel.Session, socket *net.TCPConn) error {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/policy"
+	"github.com/iscsiboot/iscsiboot/internal/socks"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -21,6 +23,8 @@ type connection struct {
 	*iscsi.Conn
 	session   iscsi.Session
 	candidate Candidate
+	// proxied says that the socket's peer is not the target.
+	proxied bool
 }
 
 // loginRequest is what the logins to the portals of one target share.
@@ -34,6 +38,12 @@ type loginRequest struct {
 
 // login connects to one candidate. It calls isid for each socket that it opens.
 func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid func() (iscsi.ISID, error)) (connection, error) {
+	if err := r.guard.Credentials(c.Credentials); err != nil {
+		return connection{}, loginError(req.initiator, c, err)
+	}
+	if err := r.admit(c); err != nil {
+		return connection{}, passing(stageLogin, exitAuth, "%w", err)
+	}
 	patience := r.patience(ctx, req.lastResort)
 	conn, session, err := iscsi.Connect(ctx, c.Portal, r.loginConfig(req.initiator, c),
 		func(ctx context.Context, portal rootpath.Portal) (*iscsi.Conn, iscsi.ISID, error) {
@@ -52,15 +62,36 @@ func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid fun
 		if errors.Is(err, iscsi.ErrSilent) && ctx.Err() == nil {
 			r.silences.Add(1)
 		}
-		return connection{}, loginError(req.initiator, c, err)
+		failure := loginError(req.initiator, c, err)
+		// With this answer set aside, the next try may hear a better one.
+		if failure.ExitCode == exitAuth && c.hearsay() && c.Target != "" && r.guard.Shun(c.Portal, c.Target, err) {
+			failure.final = false
+		}
+		return connection{}, failure
 	}
-	return connection{conn, session, c}, nil
+	return connection{conn, session, c, r.proxied()}, nil
 }
 
 func (r *run) dialWithin(ctx context.Context, patience time.Duration, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, cmp.Or(patience, dialPatience))
 	defer cancel()
+	if r.proxied() {
+		return r.dialThroughProxy(ctx, portal, netdev)
+	}
 	return r.dial(ctx, portal, netdev)
+}
+
+// hearsay reports whether anyone on the network could have named the portal.
+func (c Candidate) hearsay() bool {
+	return c.Source == sourceDHCP || c.Source == "slp" || c.Source == "isns"
+}
+
+// admit applies the policy to a candidate, as far as that takes no look-up.
+func (r *run) admit(c Candidate) error {
+	if c.hearsay() {
+		return r.guard.Portal(c.Portal, c.Target)
+	}
+	return r.guard.Host(c.Host)
 }
 
 // randomISID is for a session that stays in user space.
@@ -106,8 +137,8 @@ func loginError(initiator rootpath.Name, c Candidate, err error) *Error {
 	} else {
 		e = passing(stageLogin, exitLogin, "%s at %v as %s: %w", c.Target, c.Portal, who, err)
 	}
-	if e.final = iscsi.Final(err); errors.Is(err, iscsi.ErrAuth) {
-		e.ExitCode = exitAuth
+	if e.final = iscsi.Final(err); errors.Is(err, iscsi.ErrAuth) || errors.Is(err, policy.ErrForbidden) || errors.Is(err, socks.ErrAuth) {
+		e.ExitCode, e.final = exitAuth, true
 	}
 	return e
 }

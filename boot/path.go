@@ -28,7 +28,7 @@ type path struct {
 }
 
 func (r *run) newPath(resolution *Resolution, portals []Candidate, multipath bool) *path {
-	record := &sessions.Record{Target: portals[0].Target, Portal: portals[0].Portal.String(), Multipath: multipath,
+	record := &sessions.Record{Target: portals[0].Target, Portal: portals[0].Portal.String(), Multipath: multipath, Hidden: r.proxied(),
 		Request: r.request(), Initiator: resolution.Initiator, InitiatorSource: resolution.InitiatorSource}
 	for _, c := range resolution.Candidates {
 		record.Candidates = append(record.Candidates, sessions.Candidate{Path: c.String(), Source: c.Source})

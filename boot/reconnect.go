@@ -60,7 +60,7 @@ func (p *path) reconnect(ctx context.Context, s *kernel.Session, req loginReques
 		return rootpath.Portal{}, loginError(req.initiator, c, err)
 	}
 	login.Persistent = checked.persistent()
-	if err := s.Start(login, c.Credentials, p.tuning()); err != nil {
+	if err := p.start(s, login, c); err != nil {
 		_ = t.Close()
 		return rootpath.Portal{}, passing(stageKernel, exitKernel, "%w", err)
 	}
@@ -150,6 +150,9 @@ func (p *path) needs(ctx context.Context, u kernel.Unit) bool {
 
 // address is where the connection went, after DNS and redirects.
 func (c connection) address() rootpath.Portal {
+	if c.proxied {
+		return c.session.Portal
+	}
 	remote := c.Socket.RemoteAddr().(*net.TCPAddr).AddrPort()
 	return rootpath.Portal{Host: remote.Addr().Unmap().String(), Port: remote.Port()}
 }

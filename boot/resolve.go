@@ -2,8 +2,10 @@ package boot
 
 import (
 	"context"
+	"errors"
 	"slices"
 
+	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -46,13 +48,21 @@ func (r *run) resolve(ctx context.Context) (*Resolution, error) {
 			errs = append(errs, err)
 			continue
 		}
-		candidates = append(candidates, found...)
+		for _, c := range found {
+			if err := r.admit(c); err != nil {
+				errs = append(errs, &Error{Stage: stageDiscovery, ExitCode: exitAuth, Err: err, final: !c.hearsay()})
+			} else {
+				candidates = append(candidates, c)
+			}
+		}
 	}
 	if len(candidates) == 0 {
 		return nil, summarise(errs)
 	}
 	for _, err := range errs {
-		r.report.note("%v", err)
+		if !errors.Is(err, policy.ErrForbidden) { // the guard has said so
+			r.report.note("%v", err)
+		}
 	}
 	return &Resolution{Initiator: me.name, InitiatorSource: me.source, Candidates: slices.Concat(byTarget(candidates)...)}, nil
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
@@ -24,6 +25,7 @@ type run struct {
 	settings *settings.Settings
 	log      progress.Log
 	report   *reporter
+	guard    *policy.Guard
 	cancel   context.CancelFunc
 	// initramfs says that the host is booting.
 	initramfs bool
@@ -59,7 +61,7 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	} else {
 		ctx, r.cancel = context.WithCancel(ctx)
 	}
-	r.report = newReporter(r.log)
+	r.report, r.guard = newReporter(r.log), policy.New(s.Rules(), r.log)
 	return r, ctx, nil
 }
 
@@ -73,7 +75,7 @@ func withVerbosity(log progress.Log, verbose bool) progress.Log {
 // quietly returns a run for work in the background, whose progress is detail.
 func (r *run) quietly() *run {
 	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
-	quiet := &run{settings: r.settings, log: log, report: newReporter(log), uplinks: r.uplinks}
+	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, uplinks: r.uplinks}
 	quiet.report.close()
 	return quiet
 }
@@ -133,6 +135,9 @@ func (r *run) retry(ctx context.Context, resolve func(context.Context) (*Resolut
 func (r *run) giveUp(ctx context.Context, failure *Error) *Error {
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return final(failure.Stage, exitOther, "interrupted: %w", ctx.Err())
+	}
+	if refusal := r.guard.LastRefusal(); refusal != nil && (failure.ExitCode == exitNetwork || failure.ExitCode == exitNoTarget) {
+		failure = passing(failure.Stage, exitAuth, "no allowed answer came; the last was %w", refusal)
 	}
 	return final(failure.Stage, failure.ExitCode, "%w (gave up after %s)", failure.Err, progress.Duration(r.report.elapsed()))
 }

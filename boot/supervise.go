@@ -48,6 +48,7 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	d.run.log = withVerbosity(log, d.run.settings.Verbose)
+	d.run.guard.LogTo(d.run.log)
 	r := d.run.quietly()
 	var taken []rootpath.Portal
 	for _, p := range d.paths {

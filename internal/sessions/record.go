@@ -32,6 +32,8 @@ type Record struct {
 	// Portal is the candidate that the path was made for.
 	Portal    string `json:"portal"`
 	Multipath bool   `json:"multipath"`
+	// Hidden says that the kernel was not told the target's name, to keep iscsid away.
+	Hidden bool `json:"hidden"`
 
 	// Request sums up the settings that led here, so that the same ones find
 	// the session again without asking the network.
@@ -78,9 +80,15 @@ func List() []Session {
 			continue
 		}
 		// Newer kernels reuse numbers, so a record may be another session's.
-		i := slices.IndexFunc(all, func(s Session) bool { return s.ID == r.Session && s.Target.Equal(r.Target) })
+		i := slices.IndexFunc(all, func(s Session) bool {
+			return s.ID == r.Session && (s.Target.Equal(r.Target) || r.Hidden && s.Target == "")
+		})
 		if i >= 0 {
 			all[i].Record = r
+			if r.Hidden {
+				all[i].Target = r.Target
+				all[i].Portal, _ = rootpath.ParsePortal(r.Portal)
+			}
 		} else if r.Session == 0 && r.Supervised() {
 			portal, _ := rootpath.ParsePortal(r.Portal)
 			pending = append(pending, Session{kernel.Info{Initiator: r.Initiator, Target: r.Target, Portal: portal, State: "WAITING"}, r})
@@ -143,5 +151,5 @@ func (r *Record) Supervised() bool {
 // sessions that it finds when it starts, and ignores later ones.
 func (r *Record) Adopted() bool {
 	pid := kernel.Iscsid()
-	return r.Session != 0 && pid != 0 && pid != r.Iscsid
+	return r.Session != 0 && !r.Hidden && pid != 0 && pid != r.Iscsid
 }

@@ -25,7 +25,9 @@ type key struct {
 	list func(*Settings) *[]string
 	// lenient keys are not worth stopping a boot for.
 	lenient bool
-	secret  bool
+	// policy keys set a field of [Policy].
+	policy bool
+	secret bool
 	// optional keys are unset by an empty value, which templates leave behind.
 	optional bool
 }
@@ -98,6 +100,19 @@ var mainKeys = []key{
 		help: "SLP agents to ask by unicast"},
 	{name: "iscsiboot.slp.scope", value: "SCOPE,...", set: checkScope, list: func(s *Settings) *[]string { return &s.SLPScopes },
 		help: "SLP scopes; DEFAULT by default"},
+	{name: "iscsiboot.allow", value: "RANGE|DOMAIN,...", policy: true, set: checkAllowed, list: func(s *Settings) *[]string { return &s.Policy.Allow },
+		help: "the address ranges and DNS domains that may serve this host's disks"},
+	{name: "iscsiboot.believe", value: "RANGE,...", policy: true, set: checkRange, list: func(s *Settings) *[]string { return &s.Policy.Believe },
+		help: "the DHCP servers and discovery agents whose answers count"},
+	{name: "iscsiboot.mutual", policy: true, help: "refuse every login without mutual CHAP",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Policy.Mutual) }},
+	{name: "iscsiboot.quarantine", value: "TIME", policy: true,
+		help: "how long to pass over a discovered portal that failed to authenticate; 30 s with any of the three above, and otherwise 0",
+		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Policy.Quarantine) }},
+	{name: "iscsiboot.socks", value: "[USER:PASSWORD@]HOST[:PORT]", policy: true, secret: true, set: setProxy,
+		help: "reach targets through this SOCKS5 proxy"},
+	{name: "iscsiboot.lock", policy: true, help: "in the configuration file: no other source may change the policy",
+		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Policy.Lock) }},
 	{name: "iscsiboot.timeout", value: "TIME", lenient: true,
 		help: "give up after this long (90, 2m; 0 is never); by default 30 s for a command and never during a boot, or 90 s with iscsiboot.onfail=prompt",
 		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Timeout) }},

@@ -25,6 +25,9 @@ type Login struct {
 	// Patience is how long to wait for one response at first.
 	Patience time.Duration
 	Tuning   kernel.Tuning
+
+	// locked says that only the file may name the secret that a target proves.
+	locked bool
 }
 
 func defaultLogin() Login {
@@ -45,6 +48,9 @@ func (l *Login) check() error {
 // and those of the settings, for each direction. A path wins over keys beside
 // it, as in dracut, but cannot turn mutual CHAP off.
 func (l *Login) CredentialsFor(path rootpath.Credentials, source Source) rootpath.Credentials {
+	if l.locked && source != File {
+		path.ReverseUser, path.ReverseSecret = "", ""
+	}
 	first, second := path, l.Credentials
 	if source < l.CredentialsSource {
 		first, second = second, first

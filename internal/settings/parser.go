@@ -19,6 +19,8 @@ type parser struct {
 	// past says that it is about a boot that has found its root. No word meant
 	// for another program may then stop a command.
 	past bool
+	// locked says that the policy is the file's, and final.
+	locked bool
 
 	// stronger are the words of the sources that win over this one.
 	stronger []word
@@ -44,7 +46,7 @@ type parser struct {
 }
 
 func (p *parser) apply(words []word) error {
-	p.started = map[*key]bool{}
+	p.started, p.locked = map[*key]bool{}, p.s.Login.locked
 	p.strayAt = slices.ContainsFunc(words, func(w word) bool { return lookup(w.key) == nil && strings.Contains(w.key, "@") })
 	var errs []error
 	for i, w := range words {
@@ -60,6 +62,10 @@ func (p *parser) applyWord() error {
 	w, k := p.word, p.key
 	if k == nil {
 		return p.unknown()
+	}
+	if k.policy && p.locked {
+		p.warn("the configuration file has iscsiboot.lock; ignored")
+		return nil
 	}
 	if strings.HasPrefix(k.name, ownPrefix+"slp.") || strings.HasPrefix(k.name, ownPrefix+"isns") {
 		p.s.AsksDiscovery = true
@@ -83,7 +89,7 @@ func (p *parser) applyWord() error {
 	case err == nil:
 		return nil
 	// An operator must be able to mend a word that is baked into a boot loader.
-	case p.kernel && (k.lenient || (missing || p.past) && !strings.HasPrefix(k.name, ownPrefix)), slices.ContainsFunc(p.stronger, w.isReplacedBy):
+	case p.kernel && (k.lenient || (missing || p.past) && !strings.HasPrefix(k.name, ownPrefix)), !k.policy && slices.ContainsFunc(p.stronger, w.isReplacedBy):
 		p.warn("%v; ignored", err)
 		return nil
 	case errors.As(err, &syntax), p.source == Flag:
@@ -93,6 +99,9 @@ func (p *parser) applyWord() error {
 }
 
 func (p *parser) appendTo(k *key) error {
+	if k.policy && strings.Trim(p.word.value, ", ") == "" {
+		return fmt.Errorf("it needs a value: %s=%s", k.name, k.value) // an empty list would allow everything
+	}
 	list := k.list(p.s)
 	if !p.started[k] {
 		p.started[k], *list = true, nil

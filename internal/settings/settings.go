@@ -77,7 +77,8 @@ type Settings struct {
 	Initiator       rootpath.Name
 	InitiatorSource Source
 
-	Login Login
+	Login  Login
+	Policy Policy
 
 	// Network is what ip= and its kin ask for.
 	Network netspec.Spec
@@ -117,7 +118,7 @@ func (s *Settings) RootIsFileSystem() bool {
 // Load reads the settings. Even with an error it returns what it could read,
 // so that PID 1 knows what to do about the failure.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{OnFail: "retry", Supervise: true, Timeout: -1, Login: defaultLogin()}
+	s := &Settings{OnFail: "retry", Supervise: true, Policy: Policy{Quarantine: -1}, Timeout: -1, Login: defaultLogin()}
 	debian, debianErr := s.readDebianFile(cmp.Or(from.DebianFile, DebianFile))
 	file, fileErr := readFile(from.File)
 	cmdline, cmdlineErr := readCmdline(from.Cmdline)
@@ -129,10 +130,15 @@ func Load(from Sources) (*Settings, error) {
 		debianErr, fileErr, cmdlineErr,
 		(&parser{s: s, source: File, stronger: flags}).apply(debian),
 		(&parser{s: s, source: File, stronger: flags}).apply(file),
+	}
+	fromFile := *s
+	s.Login.locked = s.Policy.Lock
+	errs = append(errs,
 		(&parser{s: s, source: Cmdline, stronger: flags, kernel: from.Cmdline == nil, past: !from.Boot && namesFileSystem(cmdline)}).apply(cmdline),
 		(&parser{s: s, source: Flag}).apply(flags),
-		s.Login.check(),
-	}
+	)
+	s.keepLocked(&fromFile)
+	errs = append(errs, s.Login.check())
 	s.applyTargetKeys()
 	switch {
 	case s.Timeout >= 0:

@@ -1,0 +1,55 @@
+package boot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/policy"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+func (r *run) proxied() bool { return r.settings.Policy.Proxy.Host != "" }
+
+// dialThroughProxy reaches a target behind a firewall (RFC 3721 appendix B.2).
+// The policy applies to the proxy and to the target alike.
+func (r *run) dialThroughProxy(ctx context.Context, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
+	portal, err := r.admitRemotely(ctx, portal)
+	if err != nil {
+		return nil, err
+	}
+	proxy := r.settings.Policy.Proxy
+	socket, err := r.dial(ctx, proxy.Portal, netdev)
+	if err == nil {
+		stop := context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })
+		if err = proxy.Connect(socket, portal); stop() && err == nil {
+			return socket, nil
+		}
+		err = errors.Join(err, socket.Close())
+	}
+	if err == nil {
+		err = ctx.Err()
+	}
+	return nil, fmt.Errorf("through SOCKS proxy %v: %w", proxy.Portal, err)
+}
+
+// admitRemotely leaves a name for the proxy to resolve, unless the policy needs
+// to see the address.
+func (r *run) admitRemotely(ctx context.Context, portal rootpath.Portal) (rootpath.Portal, error) {
+	if err := r.guard.Host(portal.Host); err != nil || !r.guard.LimitsAddresses() {
+		return portal, err
+	}
+	addrs, err := r.resolver().LookupNetIP(ctx, "ip", portal.Host)
+	if err != nil {
+		return portal, r.explainDial(portal, err)
+	}
+	err = policy.ErrForbidden
+	for _, addr := range addrs {
+		if err = r.guard.Address(portal.Host, addr); err == nil {
+			return rootpath.Portal{Host: addr.Unmap().String(), Port: portal.Port}, nil
+		}
+	}
+	return portal, err
+}

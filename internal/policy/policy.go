@@ -1,0 +1,182 @@
+// Package policy decides whom this host may boot from (RFC 4173 section 8,
+// RFC 4018 section 6). Whoever answers DHCP or SLP first would otherwise pick
+// its operating system. Each rule is off until it is set, and then fails closed.
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// ErrForbidden is in every error that is the policy's doing.
+var ErrForbidden = errors.New("forbidden by policy")
+
+// maxRemembered bounds each table that the network can fill.
+const maxRemembered = 1024
+
+// Rules are what the administrator has set.
+type Rules struct {
+	// Ranges hold every address that may be dialled, and Domains every name.
+	Ranges  []netip.Prefix
+	Domains []string
+	// Believed hold the DHCP servers and discovery agents that count.
+	Believed []netip.Prefix
+	// Mutual demands that a target prove one of Proofs.
+	Mutual bool
+	Proofs []rootpath.Credentials
+	// Quarantine is how long a portal that failed to authenticate is passed over.
+	Quarantine time.Duration
+}
+
+// Guard applies Rules, and logs each refusal once. It is safe for concurrent use.
+type Guard struct {
+	rules Rules
+
+	mu  sync.Mutex
+	log progress.Log
+	// named are the addresses of allowed names, which reconnecting dials directly.
+	named   map[netip.Addr]bool
+	shunned map[place]sentence
+	logged  map[string]bool
+	last    error
+}
+
+// place has the target too, so that a false advertisement of a good portal
+// cannot get that portal shunned.
+type place struct {
+	portal rootpath.Portal
+	target rootpath.Name
+}
+
+type sentence struct {
+	until  time.Time
+	reason error
+}
+
+// New returns a Guard that has seen nothing yet.
+func New(rules Rules, log progress.Log) *Guard {
+	return &Guard{rules: rules, log: log, named: map[netip.Addr]bool{}, shunned: map[place]sentence{}, logged: map[string]bool{}}
+}
+
+// LogTo changes the log, for a process that outlives its command.
+func (g *Guard) LogTo(log progress.Log) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.log = log
+}
+
+// Refuse logs that something was passed over, and returns that as an error.
+func (g *Guard) Refuse(format string, args ...any) error {
+	err := fmt.Errorf("%w: %w", ErrForbidden, fmt.Errorf(format, args...))
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	// Past the bound the console stays quiet, rather than open to a flood.
+	if g.last = err; !g.logged[err.Error()] && len(g.logged) < maxRemembered {
+		g.logged[err.Error()] = true
+		g.log.Infof("warning: %v", err)
+	}
+	return err
+}
+
+// LastRefusal returns nil if nothing has been passed over.
+func (g *Guard) LastRefusal() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.last
+}
+
+func within(ranges []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(ranges, func(p netip.Prefix) bool { return p.Contains(addr.Unmap().WithZone("")) })
+}
+
+// Believes refuses a server that is not on the list. role says what it is.
+func (g *Guard) Believes(role string, server netip.Addr) error {
+	if len(g.rules.Believed) == 0 || within(g.rules.Believed, server) {
+		return nil
+	}
+	return g.Refuse("%s %v is not in iscsiboot.believe", role, server)
+}
+
+// LimitsAddresses reports whether a name must be resolved to be judged.
+func (g *Guard) LimitsAddresses() bool { return len(g.rules.Ranges) > 0 }
+
+// Host judges a name or address as far as that is possible without a look-up.
+func (g *Guard) Host(host string) error {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return g.Address(host, addr)
+	}
+	name := "." + strings.ToLower(strings.TrimSuffix(host, "."))
+	if len(g.rules.Domains) == 0 || slices.ContainsFunc(g.rules.Domains, func(d string) bool { return strings.HasSuffix(name, "."+d) }) {
+		return nil
+	}
+	return g.Refuse("%s is in no domain of iscsiboot.allow", host)
+}
+
+// Address judges the address that is about to be dialled for host, which has
+// passed [Guard.Host]. An allowed name does not excuse an address outside the
+// ranges: the name server came from DHCP.
+func (g *Guard) Address(host string, addr netip.Addr) error {
+	_, notLiteral := netip.ParseAddr(host)
+	switch {
+	case g.LimitsAddresses() && within(g.rules.Ranges, addr), !g.LimitsAddresses() && len(g.rules.Domains) == 0:
+		return nil
+	case g.LimitsAddresses() && notLiteral != nil:
+		return g.Refuse("%s is at %v, which is in no range of iscsiboot.allow", host, addr)
+	case g.LimitsAddresses() || !g.vouched(addr.Unmap().WithZone(""), notLiteral != nil):
+		return g.Refuse("%v is in no range of iscsiboot.allow", addr)
+	}
+	return nil
+}
+
+func (g *Guard) vouched(addr netip.Addr, byName bool) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if byName && len(g.named) < maxRemembered {
+		g.named[addr] = true
+	}
+	return byName || g.named[addr]
+}
+
+// Credentials refuses a login that would not prove the target. A secret that
+// came with the address proves nothing, so it must be one of the rules' own.
+func (g *Guard) Credentials(c rootpath.Credentials) error {
+	if !g.rules.Mutual || c.ReverseUser != "" && slices.ContainsFunc(g.rules.Proofs, func(proof rootpath.Credentials) bool {
+		return proof.ReverseUser == c.ReverseUser && proof.ReverseSecret == c.ReverseSecret
+	}) {
+		return nil
+	}
+	return g.Refuse("iscsiboot.mutual demands mutual CHAP; set rd.iscsi.in.username and rd.iscsi.in.password beside it")
+}
+
+// Shun puts a portal in the negative cache, and reports whether there is one.
+func (g *Guard) Shun(portal rootpath.Portal, target rootpath.Name, reason error) bool {
+	if g.rules.Quarantine <= 0 {
+		return false
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.shunned) >= maxRemembered {
+		clear(g.shunned)
+	}
+	g.shunned[place{portal, target.Fold()}] = sentence{time.Now().Add(g.rules.Quarantine), reason}
+	return true
+}
+
+// Portal judges an answer from DHCP or discovery.
+func (g *Guard) Portal(portal rootpath.Portal, target rootpath.Name) error {
+	g.mu.Lock()
+	s := g.shunned[place{portal, target.Fold()}]
+	g.mu.Unlock()
+	if time.Now().Before(s.until) {
+		return g.Refuse("%v is passed over for %s (iscsiboot.quarantine) after: %w", portal, progress.Duration(g.rules.Quarantine), s.reason)
+	}
+	return g.Host(portal.Host)
+}

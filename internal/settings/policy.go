@@ -1,0 +1,112 @@
+package settings
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/policy"
+	"github.com/iscsiboot/iscsiboot/internal/socks"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// defaultQuarantine is short because a target that restarts may refuse the
+// right secret for a moment, while the root disk waits.
+const defaultQuarantine = 30 * time.Second
+
+// Policy is whom to trust. iscsiboot.lock keeps all of it as the file has it.
+type Policy struct {
+	Allow, Believe []string
+	Mutual         bool
+	// Quarantine is negative if it is not set.
+	Quarantine time.Duration
+	Proxy      socks.Proxy
+	Lock       bool
+}
+
+func checkAllowed(_ *parser, v string) error {
+	if _, err := parseRange(v); err == nil || parseDomain(v) != "" {
+		return nil
+	}
+	return fmt.Errorf("%q is neither an address range (192.0.2.0/24) nor a DNS domain (example.com)", v)
+}
+
+func checkRange(_ *parser, v string) error {
+	_, err := parseRange(v)
+	return err
+}
+
+func parseRange(v string) (netip.Prefix, error) {
+	text := strings.NewReplacer("[", "", "]", "").Replace(v)
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return addr.Unmap().WithZone("").Prefix(addr.Unmap().BitLen())
+	}
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil {
+		return prefix, fmt.Errorf("%q is no address or range, such as 192.0.2.0/24", v)
+	}
+	return prefix.Masked(), nil
+}
+
+// parseDomain also takes .example.com and *.example.com. It returns "" for no domain.
+func parseDomain(v string) string {
+	name := strings.ToLower(strings.Trim(strings.TrimPrefix(v, "*."), "."))
+	if portal, err := rootpath.ParsePortal(name); err != nil || portal.Host != name {
+		return ""
+	}
+	return name
+}
+
+func setProxy(p *parser, v string) (err error) {
+	p.s.Policy.Proxy, err = socks.Parse(v)
+	return err
+}
+
+// Rules gives the policy in the form that is enforced.
+func (s *Settings) Rules() policy.Rules {
+	rules := policy.Rules{Mutual: s.Policy.Mutual, Quarantine: s.Policy.Quarantine}
+	for _, v := range s.Policy.Allow {
+		if prefix, err := parseRange(v); err == nil {
+			rules.Ranges = append(rules.Ranges, prefix)
+		} else {
+			rules.Domains = append(rules.Domains, parseDomain(v))
+		}
+	}
+	for _, v := range s.Policy.Believe {
+		prefix, _ := parseRange(v) // it has been checked
+		rules.Believed = append(rules.Believed, prefix)
+	}
+	if rules.Quarantine < 0 && (rules.Mutual || len(s.Policy.Allow)+len(s.Policy.Believe) > 0) {
+		rules.Quarantine = defaultQuarantine
+	}
+	rules.Proofs = []rootpath.Credentials{s.Login.Credentials, s.Login.Discovery}
+	for i, path := range s.Paths {
+		rules.Proofs = append(rules.Proofs, s.Login.CredentialsFor(path.Credentials, s.SourceOfPath(i)))
+	}
+	return rules
+}
+
+// keepLocked undoes what stronger sources did to a locked file's
+// safeguards beyond [Policy]: the kernel command line arrives over the same network as a rogue's answers.
+func (s *Settings) keepLocked(file *Settings) {
+	if !file.Policy.Lock {
+		return
+	}
+	reverse := func(c *rootpath.Credentials, to rootpath.Credentials) (changed bool) {
+		changed = c.ReverseUser != to.ReverseUser || c.ReverseSecret != to.ReverseSecret
+		c.ReverseUser, c.ReverseSecret = to.ReverseUser, to.ReverseSecret
+		return changed
+	}
+	changed := []bool{
+		reverse(&s.Login.Credentials, file.Login.Credentials),
+		reverse(&s.Login.Discovery, file.Login.Discovery),
+		!slices.Equal(s.Login.Algorithms, file.Login.Algorithms),
+		s.Init != file.Init,
+	}
+	if slices.Contains(changed, true) {
+		s.Warnings = append(s.Warnings, "iscsiboot.lock: init=, the CHAP hashes and the target's CHAP secret stay as the configuration file has them")
+	}
+	s.Init, s.Login.Algorithms = file.Init, file.Login.Algorithms
+}
