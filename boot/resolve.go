@@ -95,7 +95,7 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]Candidate, []uplink.Uplink, error
 			case err != nil && lease == u.Lease6:
 				bad = final(stageSettings, exitSettings, "option 59 from DHCPv6 server %v: %w", lease.Server, err)
 			case err != nil:
-				bad = final(stageSettings, exitSettings, "option 17 from DHCP server %v: %w", lease.Server, err)
+				bad = final(stageSettings, exitSettings, "the root path from DHCP server %v (option 17 or the boot file name): %w", lease.Server, err)
 			default:
 				if add(path, settings.Unset, sourceDHCP, u); len(given) == 1 {
 					up = withFirst(up, u.Name)

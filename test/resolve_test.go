@@ -75,7 +75,7 @@ func TestRootPathsFromDHCP(t *testing.T) {
 	dhcp.Stop()
 
 	server.Dnsmasq("dhcp-option=17,iscsi:192.0.2.1:" + rootName)
-	expect(t, agent(t, h, "resolve"), 2, "option 17 from DHCP server 192.0.2.1", "write iscsi:192.0.2.1::::"+rootName)
+	expect(t, agent(t, h, "resolve"), 2, "from DHCP server 192.0.2.1 (option 17 or the boot file name)", "write iscsi:192.0.2.1::::"+rootName)
 	expectCandidates(t, agent(t, h, "resolve", "--json", "--cmdline", "netroot=iscsi:192.0.2.7:::a:"+dataName),
 		candidate{"192.0.2.7", 3260, 10, dataName, "cmdline"})
 }
