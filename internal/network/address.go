@@ -23,13 +23,11 @@ func AddAddr(index int, prefix netip.Prefix) error {
 			attributes.Broadcast = append(attributes.Broadcast, ip[i]|^mask)
 		}
 	}
-	return change("add address "+prefix.String(), func(c *rtnetlink.Conn) error {
-		err := c.Address.New(addrMessage(index, prefix, attributes))
-		if errors.Is(err, unix.EEXIST) {
-			return nil
-		}
-		return err
-	})
+	err := request(addrMessage(index, prefix, attributes), unix.RTM_NEWADDR, create)
+	if errors.Is(err, unix.EEXIST) {
+		return nil
+	}
+	return explain("add address "+prefix.String(), err)
 }
 
 // KeepAddr takes the lifetime off an address from SLAAC, and leaves its routes
@@ -37,10 +35,7 @@ func AddAddr(index int, prefix netip.Prefix) error {
 func KeepAddr(index int, prefix netip.Prefix) error {
 	ip := prefix.Addr().AsSlice()
 	m := addrMessage(index, prefix, &rtnetlink.AddressAttributes{Address: ip, Local: ip, Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE})
-	return change("keep address "+prefix.String(), func(c *rtnetlink.Conn) error {
-		_, err := c.Execute(m, unix.RTM_NEWADDR, netlink.Request|netlink.Replace|netlink.Acknowledge)
-		return err
-	})
+	return explain("keep address "+prefix.String(), request(m, unix.RTM_NEWADDR, netlink.Replace))
 }
 
 func addrMessage(index int, prefix netip.Prefix, attributes *rtnetlink.AddressAttributes) *rtnetlink.AddressMessage {

@@ -61,16 +61,11 @@ type Addr struct {
 
 // Links returns every link, with its addresses.
 func Links() ([]Link, error) {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
-	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
-	}
-	defer conn.Close()
-	linkMessages, err := dump[rtnetlink.LinkMessage](conn, unix.RTM_GETLINK)
+	linkMessages, err := dump[rtnetlink.LinkMessage](unix.RTM_GETLINK)
 	if err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
-	addrMessages, err := dump[rtnetlink.AddressMessage](conn, unix.RTM_GETADDR)
+	addrMessages, err := dump[rtnetlink.AddressMessage](unix.RTM_GETADDR)
 	if err != nil {
 		return nil, fmt.Errorf("list addresses: %w", err)
 	}
@@ -102,15 +97,8 @@ func Links() ([]Link, error) {
 func dump[T any, M interface {
 	*T
 	rtnetlink.Message
-}](conn *netlink.Conn, kind netlink.HeaderType) ([]T, error) {
-	request, err := M(new(T)).MarshalBinary()
-	if err != nil {
-		return nil, err
-	}
-	replies, err := conn.Execute(netlink.Message{
-		Header: netlink.Header{Type: kind, Flags: netlink.Request | netlink.Dump},
-		Data:   request,
-	})
+}](kind netlink.HeaderType) ([]T, error) {
+	replies, err := execute(M(new(T)), kind, netlink.Dump)
 	var objects []T
 	for _, reply := range replies {
 		var object T
@@ -168,18 +156,30 @@ func setAttributes(what string, index int, attributes *rtnetlink.LinkAttributes)
 }
 
 func setLink(what string, m *rtnetlink.LinkMessage) error {
-	return change(what, func(c *rtnetlink.Conn) error { return c.Link.Set(m) })
+	return explain(what, request(m, unix.RTM_NEWLINK, 0))
 }
 
-// change gives each request a socket of its own, so that none queues behind
-// another link's.
-func change(what string, do func(*rtnetlink.Conn) error) error {
-	conn, err := rtnetlink.Dial(nil)
-	if err == nil {
-		defer conn.Close()
-		err = do(conn)
+// create are the flags of a request that fails with EEXIST rather than replace.
+const create = netlink.Create | netlink.Excl
+
+// request has a socket of its own, so that it never queues behind another
+// link's. rtnetlink's Conn would add the code of every other kind of message.
+func request(m rtnetlink.Message, kind netlink.HeaderType, flags netlink.HeaderFlags) error {
+	_, err := execute(m, kind, flags|netlink.Acknowledge)
+	return err
+}
+
+func execute(m rtnetlink.Message, kind netlink.HeaderType, flags netlink.HeaderFlags) ([]netlink.Message, error) {
+	data, err := m.MarshalBinary()
+	if err != nil {
+		return nil, err
 	}
-	return explain(what, err)
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	defer conn.Close()
+	return conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: data})
 }
 
 // explain puts what in the place of netlink's "netlink receive".

@@ -46,42 +46,40 @@ func (want Routing) Apply() error {
 	if len(want.Routes) == 0 && !want.Leased {
 		return nil
 	}
-	return change("set routes", func(c *rtnetlink.Conn) error {
-		table, err := mainTable(c, want.Src.Addr())
-		if err != nil {
-			return err
-		}
-		var failure error
-		var present []Route
-		vacated := map[netip.Prefix]uint32{}
-		for _, m := range table {
-			r, from := routeOf(m), addrOf(m.Attributes.Src)
-			ownSource := from == want.Src.Addr()
-			switch {
-			case int(m.Attributes.OutIface) != want.Index || expires(m):
-			case (ownSource || !from.IsValid() && m.Family == unix.AF_INET6) && slices.Contains(want.Routes, r):
-				present = append(present, r)
-			case want.Leased && m.Protocol == unix.RTPROT_DHCP && (ownSource || slices.Contains(want.Former, from)):
-				m.Flags &= unix.RTNH_F_ONLINK // the rest is state, which requests may not carry
-				failure = cmp.Or(failure, explain("remove the one to "+r.Dest.String(), c.Route.Delete(&m)))
-				if _, ok := vacated[r.Dest]; !ok {
-					vacated[r.Dest] = m.Attributes.Priority
-				}
-			}
-		}
-		for _, r := range want.Routes {
-			if slices.Contains(present, r) {
-				continue
-			}
+	table, err := mainTable(want.Src.Addr())
+	if err != nil {
+		return err
+	}
+	var failure error
+	var present []Route
+	vacated := map[netip.Prefix]uint32{}
+	for _, m := range table {
+		r, from := routeOf(m), addrOf(m.Attributes.Src)
+		ownSource := from == want.Src.Addr()
+		switch {
+		case int(m.Attributes.OutIface) != want.Index || expires(m):
+		case (ownSource || !from.IsValid() && m.Family == unix.AF_INET6) && slices.Contains(want.Routes, r):
 			present = append(present, r)
-			metric, ok := vacated[r.Dest] // a corrected route keeps its place
-			if !ok {
-				metric = want.place(table, r.Dest)
+		case want.Leased && m.Protocol == unix.RTPROT_DHCP && (ownSource || slices.Contains(want.Former, from)):
+			m.Flags &= unix.RTNH_F_ONLINK // the rest is state, which requests may not carry
+			failure = cmp.Or(failure, explain("remove the one to "+r.Dest.String(), request(&m, unix.RTM_DELROUTE, 0)))
+			if _, ok := vacated[r.Dest]; !ok {
+				vacated[r.Dest] = m.Attributes.Priority
 			}
-			failure = cmp.Or(failure, explain("add the one to "+r.Dest.String(), want.add(c, r, metric)))
 		}
-		return failure
-	})
+	}
+	for _, r := range want.Routes {
+		if slices.Contains(present, r) {
+			continue
+		}
+		present = append(present, r)
+		metric, ok := vacated[r.Dest] // a corrected route keeps its place
+		if !ok {
+			metric = want.place(table, r.Dest)
+		}
+		failure = cmp.Or(failure, explain("add the one to "+r.Dest.String(), want.add(r, metric)))
+	}
+	return explain("set routes", failure)
 }
 
 // place returns the first metric behind the routes to dest that must stay ahead.
@@ -100,7 +98,7 @@ func (want Routing) place(table []rtnetlink.RouteMessage, dest netip.Prefix) uin
 	return metric
 }
 
-func (want Routing) add(c *rtnetlink.Conn, r Route, metric uint32) error {
+func (want Routing) add(r Route, metric uint32) error {
 	m := &rtnetlink.RouteMessage{
 		Family: family(want.Src.Addr()), DstLength: uint8(r.Dest.Bits()),
 		Table: unix.RT_TABLE_MAIN, Protocol: unix.RTPROT_STATIC, Type: unix.RTN_UNICAST,
@@ -121,10 +119,10 @@ func (want Routing) add(c *rtnetlink.Conn, r Route, metric uint32) error {
 	case !want.Src.Contains(r.Router) && (r.Router.Is4() || !r.Router.IsLinkLocalUnicast()):
 		m.Flags = unix.RTNH_F_ONLINK // as with the /32 leases that clouds give
 	}
-	err := c.Route.Add(m)
+	err := request(m, unix.RTM_NEWROUTE, create)
 	for clashes := 0; errors.Is(err, unix.EEXIST) && clashes < maxClashes; clashes++ {
 		m.Attributes.Priority++
-		err = c.Route.Add(m)
+		err = request(m, unix.RTM_NEWROUTE, create)
 	}
 	return err
 }
@@ -140,24 +138,21 @@ type Entry struct {
 
 // Routes lists the routes of addr's family.
 func Routes(addr netip.Addr) (entries []Entry, err error) {
-	err = change("list routes", func(c *rtnetlink.Conn) error {
-		table, err := mainTable(c, addr)
-		for _, m := range table {
-			entries = append(entries, Entry{routeOf(m), int(m.Attributes.OutIface), m.Attributes.Priority, expires(m)})
-		}
-		return err
-	})
+	table, err := mainTable(addr)
+	for _, m := range table {
+		entries = append(entries, Entry{routeOf(m), int(m.Attributes.OutIface), m.Attributes.Priority, expires(m)})
+	}
 	return entries, err
 }
 
-func mainTable(c *rtnetlink.Conn, like netip.Addr) (table []rtnetlink.RouteMessage, err error) {
-	all, err := c.Route.ListMatch(&rtnetlink.RouteMessage{Family: family(like)})
+func mainTable(like netip.Addr) (table []rtnetlink.RouteMessage, err error) {
+	all, err := dump[rtnetlink.RouteMessage](unix.RTM_GETROUTE)
 	for _, m := range all {
-		if m.Table == unix.RT_TABLE_MAIN {
+		if m.Table == unix.RT_TABLE_MAIN && m.Family == family(like) {
 			table = append(table, m)
 		}
 	}
-	return table, err
+	return table, explain("list routes", err)
 }
 
 // expires goes by the protocol: the kernel books an advertised prefix as its own.

@@ -54,14 +54,13 @@ func Create(l Link) error {
 		}
 		info.Data = &rtnetlink.LinkData{Name: l.Kind, Data: data}
 	}
-	return change("create the "+l.Kind, func(c *rtnetlink.Conn) error {
-		return c.Link.New(&rtnetlink.LinkMessage{Attributes: &rtnetlink.LinkAttributes{Name: l.Name, Type: uint32(l.Parent), Info: info}})
-	})
+	m := &rtnetlink.LinkMessage{Attributes: &rtnetlink.LinkAttributes{Name: l.Name, Type: uint32(l.Parent), Info: info}}
+	return explain("create the "+l.Kind, request(m, unix.RTM_NEWLINK, create))
 }
 
 // Delete removes a virtual link.
 func Delete(index int) error {
-	return change("delete the link", func(c *rtnetlink.Conn) error { return c.Link.Delete(uint32(index)) })
+	return explain("delete the link", request(&rtnetlink.LinkMessage{Index: uint32(index)}, unix.RTM_DELLINK, 0))
 }
 
 // Join makes a link a member of a bridge or, if it is down, of a bond.

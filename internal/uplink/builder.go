@@ -199,7 +199,7 @@ func loadDriver(ctx context.Context, want network.Link) error {
 
 // prepare sets what must be set before a link comes up.
 func (b *builder) prepare(link *network.Link, p *plan, used bool) {
-	if b.links.inUse(link) {
+	if b.links.inUse(link) || b.role[link.Index] == roleEmpty {
 		return
 	}
 	if p.mac != nil && !bytes.Equal(p.mac, link.MAC) {

@@ -38,7 +38,7 @@ func (s *Set) writeResolvConf() error {
 		s.cfg.Log.Debugf("leaving %s as it is", resolvConf)
 		return nil
 	}
-	if err := replaceFile(resolvConf, text); err != nil {
+	if err := ReplaceFile(resolvConf, text); err != nil {
 		return fmt.Errorf("save the name servers: %w", err)
 	}
 	return nil
@@ -55,8 +55,8 @@ func mayReplaceResolvConf() bool {
 	return err == nil && strings.HasPrefix(string(text), resolvConfMark)
 }
 
-// replaceFile writes a world-readable file so that no reader sees half of it.
-func replaceFile(path string, data []byte) error {
+// ReplaceFile writes a world-readable file so that no reader sees half of it.
+func ReplaceFile(path string, data []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}

@@ -74,6 +74,11 @@ func (r *LeaseRecord) held(link *network.Link) *dhcp.Lease {
 	if r == nil || !link.Has(r.Address) {
 		return nil
 	}
+	return r.Lease()
+}
+
+// Lease returns what it takes to extend the lease.
+func (r *LeaseRecord) Lease() *dhcp.Lease {
 	return &dhcp.Lease{Addr: r.Address, Server: r.Server, ServerDUID: r.ServerDUID, IAID: r.IAID, Acquired: time.Unix(r.Acquired, 0),
 		Duration: time.Duration(r.Seconds) * time.Second, Renew: time.Duration(r.Renew) * time.Second, Rebind: time.Duration(r.Rebind) * time.Second}
 }
@@ -106,7 +111,7 @@ func (w *worker) save() {
 	}
 	data, err := jsonlite.Marshal(r)
 	if err == nil && !bytes.Equal(data, w.saved) {
-		w.saved, err = data, replaceFile(recordPath(w.link), append(data, '\n'))
+		w.saved, err = data, ReplaceFile(recordPath(w.link), append(data, '\n'))
 	}
 	if err != nil && !w.denied {
 		w.warn("record the addresses: %v; a later run will take them for the administrator's", err)

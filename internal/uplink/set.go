@@ -7,11 +7,13 @@
 package uplink
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"net"
 	"net/netip"
-	"reflect"
+	"slices"
 	"sync"
 	"time"
 
@@ -277,22 +279,24 @@ func (s *Set) announce() {
 	s.changed = make(chan struct{})
 }
 
-// sameUplink ignores lease times, which differ with every answer: a caller
-// that refreshes on failure and retries on change would otherwise spin.
 func sameUplink(a, b *Uplink) bool {
-	timeless := func(u *Uplink) *Uplink {
-		if u == nil {
-			return nil
-		}
-		u = new(*u)
-		for _, lease := range []**dhcp.Lease{&u.Lease, &u.Lease6} {
-			if *lease != nil {
-				l := **lease
-				l.Acquired, l.Renew, l.Rebind, l.Duration = time.Time{}, 0, 0, 0
-				*lease = &l
-			}
-		}
-		return u
+	if a == nil || b == nil {
+		return a == b
 	}
-	return reflect.DeepEqual(timeless(a), timeless(b))
+	return a.Name == b.Name && a.LinkLocal == b.LinkLocal && bytes.Equal(a.MAC, b.MAC) && slices.Equal(a.Addrs, b.Addrs) &&
+		sameLease(a.Lease, b.Lease) && sameLease(a.Lease6, b.Lease6)
+}
+
+// sameLease ignores the times, which differ with every answer: a caller that
+// refreshes on failure and retries on change would otherwise spin.
+func sameLease(a, b *dhcp.Lease) bool {
+	if a == b || a == nil || b == nil {
+		return a == b
+	}
+	public := func(l dhcp.Lease) string {
+		l.Acquired, l.Renew, l.Rebind, l.Duration = time.Time{}, 0, 0, 0
+		text, _ := json.Marshal(l) // every field can be encoded
+		return string(text)
+	}
+	return a.RootPath == b.RootPath && a.Credentials == b.Credentials && public(*a) == public(*b)
 }
