@@ -26,8 +26,8 @@ type Login struct {
 	Patience time.Duration
 	Tuning   kernel.Tuning
 
-	// locked says that only the file may name the secret that a target proves.
-	locked bool
+	// Locked says that only the file may name the secret that a target proves.
+	Locked bool
 }
 
 func defaultLogin() Login {
@@ -48,7 +48,7 @@ func (l *Login) check() error {
 // and those of the settings, for each direction. A path wins over keys beside
 // it, as in dracut, but cannot turn mutual CHAP off.
 func (l *Login) CredentialsFor(path rootpath.Credentials, source Source) rootpath.Credentials {
-	if l.locked && source != File {
+	if l.Locked && source != File {
 		path.ReverseUser, path.ReverseSecret = "", ""
 	}
 	first, second := path, l.Credentials

@@ -46,7 +46,7 @@ type parser struct {
 }
 
 func (p *parser) apply(words []word) error {
-	p.started, p.locked = map[*key]bool{}, p.s.Login.locked
+	p.started, p.locked = map[*key]bool{}, p.s.Login.Locked
 	p.strayAt = slices.ContainsFunc(words, func(w word) bool { return lookup(w.key) == nil && strings.Contains(w.key, "@") })
 	var errs []error
 	for i, w := range words {

@@ -132,7 +132,7 @@ func Load(from Sources) (*Settings, error) {
 		(&parser{s: s, source: File, stronger: flags}).apply(file),
 	}
 	fromFile := *s
-	s.Login.locked = s.Policy.Lock
+	s.Login.Locked = s.Policy.Lock
 	errs = append(errs,
 		(&parser{s: s, source: Cmdline, stronger: flags, kernel: from.Cmdline == nil, past: !from.Boot && namesFileSystem(cmdline)}).apply(cmdline),
 		(&parser{s: s, source: Flag}).apply(flags),
