@@ -1,0 +1,2 @@
+#!/bin/sh
+exec /sbin/iscsiboot hook dracut-generator "$2"

@@ -1,0 +1,8 @@
+# shellcheck shell=sh
+# Sourced by mkinitramfs. These files may hold CHAP secrets.
+# shellcheck disable=SC2034 # mkinitramfs reads it
+if [ -e /etc/iscsiboot.conf ] || [ -e /etc/iscsi/iscsi.initramfs ]; then
+	UMASK=0077
+	# A file that is overwritten would keep its mode.
+	if [ -f "${outfile-}" ]; then chmod go= "$outfile"; fi
+fi
