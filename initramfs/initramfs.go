@@ -26,12 +26,26 @@ var kernelMounts = [...]struct {
 func IsInit() bool { return os.Getpid() == 1 && inInitramfs() }
 
 func inInitramfs() bool {
-	var root unix.Statfs_t
-	if unix.Statfs("/", &root) != nil || uint32(root.Type) != unix.RAMFS_MAGIC && uint32(root.Type) != unix.TMPFS_MAGIC {
-		return false
-	}
 	// A container's root may be in memory too, but its runtime has mounted /proc.
-	return unix.Access("/etc/initrd-release", unix.F_OK) == nil || !mounted("/proc")
+	return rootInMemory() && (unix.Access(releaseFile, unix.F_OK) == nil || !mounted("/proc"))
+}
+
+func rootInMemory() bool {
+	var root unix.Statfs_t
+	return unix.Statfs("/", &root) == nil && (uint32(root.Type) == unix.RAMFS_MAGIC || uint32(root.Type) == unix.TMPFS_MAGIC)
+}
+
+// releaseFile tells programs that they are in an initramfs, by systemd's convention.
+const releaseFile = "/etc/initrd-release"
+
+// mark lets an image from another builder be recognised once /proc is mounted.
+func mark() error {
+	_ = os.Mkdir("/etc", 0o755) // if it matters, the next step fails
+	f, err := os.OpenFile(releaseFile, os.O_CREATE, 0o644)
+	if err != nil {
+		return err
+	}
+	return f.Close()
 }
 
 // mounted reports whether dir lies on another file system than the root.
@@ -45,7 +59,7 @@ func Prepare() error {
 	if !IsInit() {
 		return errNotInit
 	}
-	var errs []error
+	errs := []error{mark()}
 	for _, m := range kernelMounts {
 		if mounted(m.dir) {
 			continue

@@ -24,7 +24,8 @@ import (
 const (
 	// workerName is the worker's argv[0]. At shutdown, systemd spares a process
 	// whose name starts with "@", for it serves the root's storage.
-	workerName = "@iscsiboot-worker"
+	// The slash lets u-root's busybox find the command.
+	workerName = "@worker/iscsiboot"
 	// workerChannel is the descriptor of its socket to PID 1.
 	workerChannel = 3
 )
