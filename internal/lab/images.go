@@ -22,14 +22,16 @@ type Boot struct {
 	DefaultModules bool
 	// Files maps further paths in the initramfs to their text.
 	Files map[string]string
+	// Copy maps further paths in the initramfs to files here.
+	Copy map[string]string
 }
 
 // Boot starts the guest and returns without waiting for it.
 func (l *Lab) Boot(b Boot) *Guest {
 	l.t.Helper()
-	k := DebianKernel(l.t)
+	k := KernelFor(l.t, b.Arch)
 	builder := Binary(l.t, "iscsiboot-mkinitramfs")
-	args := []string{"--kernel-version", k.Version, "--root", k.Root, "--agent", Binary(l.t, "iscsiboot")}
+	args := []string{"--kernel-version", k.Version, "--root", k.Root, "--agent", AgentFor(l.t, b.Arch)}
 	if b.Modules == nil {
 		b.Modules = []string{"virtio_pci", "virtio_net", "virtio_rng", "ext4"}
 	}
@@ -50,12 +52,12 @@ func (l *Lab) Boot(b Boot) *Guest {
 		return image, err
 	})
 	check(l.t, err)
-	if len(b.Files) > 0 {
+	if len(b.Files)+len(b.Copy) > 0 {
 		shared, err := os.ReadFile(image)
 		check(l.t, err)
 		image = l.File("initramfs.img", string(shared))
 		tr := l.newTree()
-		tr.add(Contents{Files: b.Files})
+		tr.add(Contents{Files: b.Files, Copy: b.Copy})
 		tr.appendTo(image)
 	}
 	return l.Guest(b.Machine, image, b.Cmdline)

@@ -20,8 +20,10 @@ import (
 // worse. The last three only save time under emulation.
 const kernelWords = "console=ttyS0,115200 loglevel=5 no_timer_check mitigations=off cryptomgr.notests tsc=reliable"
 
-// A Machine is a guest's hardware: one x86-64 processor, no disk.
+// A Machine is a guest's hardware: one processor, no disk.
 type Machine struct {
+	// Arch is the GOARCH of the machine and its kernel: 386, arm64, or amd64 if empty.
+	Arch string
 	// NICs has the segment of each interface, one on the default segment if nil.
 	NICs []*Segment
 	// Model is QEMU's name for their device, virtio-net-pci if empty.
@@ -37,10 +39,10 @@ type Machine struct {
 // Guest starts Debian's kernel with any initramfs. Boot and Shell call it.
 func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
-	Need(l.t, "qemu-system-x86_64", "qemu-system-x86")
-	cmd := exec.Command("qemu-system-x86_64", slices.Concat(accelerator(), []string{
-		"-machine", "q35,sata=off,smbus=off", "-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
-		"-kernel", DebianKernel(l.t).Vmlinux, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + " " + cmdline),
+	board := boardFor(l.t, m.Arch)
+	cmd := exec.Command(board.qemu, slices.Concat(board.args, []string{
+		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
+		"-kernel", board.kernel, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline),
 		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
 	})...)
 	if !m.Reboot {
@@ -62,7 +64,7 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	}
 
 	vm := &vm{
-		commands: newChannel(connect("run", "-serial", "chardev:run")),
+		commands: newChannel(connect("run", board.commandPort...)),
 		monitor:  newMonitor(connect("qmp", "-mon", "chardev=qmp,mode=control")),
 	}
 	if m.NICs == nil {
