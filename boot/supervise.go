@@ -33,7 +33,8 @@ func (d *Disk) NeedsSupervisor() bool { return len(d.paths) > 0 && d.run.setting
 
 // Supervise keeps the sessions alive until they are all detached, or ctx ends.
 // It reconnects them, follows a target that moves, brings up missing paths, and
-// leaves a session to iscsid once that has adopted it.
+// leaves a session to iscsid once that has adopted it. Meanwhile it renews the
+// leases that iscsiboot applied.
 //
 // The process should call [Harden], and have no file on the disks.
 func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string)) error {
@@ -57,6 +58,8 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 		}
 	}
 	spares := r.networkForSpares(ctx, d.paths)
+	spares.run = d.run
+	defer d.run.keepLeases(ctx)()
 	var all sync.WaitGroup
 	for _, p := range d.paths {
 		p.run = r
@@ -76,13 +79,14 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 func Harden() error { return supervisor.Harden() }
 
 // networkForSpares goes on bringing up interfaces until each path that has no
-// session yet has called Done: Attach stopped at the first that worked.
-func (r *run) networkForSpares(ctx context.Context, paths []*path) *sync.WaitGroup {
-	spares := &sync.WaitGroup{}
+// session yet is up: Attach stopped at the first that worked.
+func (r *run) networkForSpares(ctx context.Context, paths []*path) *spares {
+	spares := &spares{}
 	if n := len(slices.DeleteFunc(slices.Clone(paths), func(p *path) bool { return p.record.Session != 0 })); n > 0 {
 		spares.Add(n)
 		if cfg, needed := r.networkConfig(ctx); needed {
 			if set, err := uplink.Start(ctx, cfg); err == nil {
+				spares.set = set
 				go func() { spares.Wait(); set.Close() }()
 			}
 		}
@@ -95,7 +99,7 @@ type keeper struct {
 	*path
 	kernel *kernel.Initiator
 	log    progress.Log
-	spares *sync.WaitGroup
+	spares *spares
 	// given are the portals that the path began with; taken are those of every
 	// path under multipath.
 	given []Candidate
@@ -117,7 +121,7 @@ func (k *keeper) connect(ctx context.Context, down time.Duration) (string, error
 		if err := k.establish(ctx, k.kernel, req); err != nil {
 			return "", err
 		}
-		k.spares.Done()
+		k.spares.up(k.record.Session)
 		return k.record.Portal, nil
 	}
 	k.follow(ctx, down)

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/lease"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -92,11 +94,12 @@ func (s sessionJSON) title() string {
 }
 
 type statusResult struct {
-	Sessions []sessionJSON `json:"sessions"`
+	Sessions []sessionJSON  `json:"sessions"`
+	Leases   []lease.Status `json:"leases"`
 }
 
 func runStatus(context.Context, *invocation) (result, error) {
-	return statusResult{newSessionsJSON(sessions.List())}, nil
+	return statusResult{newSessionsJSON(sessions.List()), lease.List()}, nil
 }
 
 func (r statusResult) text(w io.Writer) {
@@ -122,6 +125,21 @@ func (r statusResult) text(w io.Writer) {
 		}
 		table(w, "  ", rows)
 	}
+	for _, l := range r.Leases {
+		fmt.Fprintln(w, progress.Plain(fmt.Sprintf("lease of %s on %s, from %s", l.Address, l.Interface, l.Server)))
+		rows := [][]string{{"kept by", l.Keeper}}
+		if l.ExpiresIn != nil {
+			rows = append(rows, []string{"renewal", fromNow(*l.RenewsIn)}, []string{"expiry", fromNow(*l.ExpiresIn)})
+		}
+		table(w, "  ", rows)
+	}
+}
+
+func fromNow(seconds int64) string {
+	if seconds < 0 {
+		return fmt.Sprint(time.Duration(-seconds)*time.Second, " ago")
+	}
+	return fmt.Sprint("in ", time.Duration(seconds)*time.Second)
 }
 
 type detachResult struct {

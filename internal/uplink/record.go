@@ -53,7 +53,8 @@ type LeaseRecord struct {
 	Server     netip.Addr   `json:"server"`
 	ServerDUID []byte       `json:"server_duid,omitempty"`
 	IAID       uint32       `json:"iaid,omitempty"`
-	Acquired   int64        `json:"acquired"` // Unix time
+	Counter    uint64       `json:"counter,omitempty"` // the server's, against replays
+	Acquired   int64        `json:"acquired"`          // Unix time
 	// Seconds is 0 for a lease without end. Renew and Rebind are T1 and T2.
 	Seconds int64 `json:"seconds"`
 	Renew   int64 `json:"renew"`
@@ -65,7 +66,7 @@ func linkRecord(l *network.Link) LinkRecord {
 }
 
 func recordOf(l *dhcp.Lease) *LeaseRecord {
-	return &LeaseRecord{Address: l.Addr, Server: l.Server, ServerDUID: l.ServerDUID, IAID: l.IAID, Acquired: l.Acquired.Unix(),
+	return &LeaseRecord{Address: l.Addr, Server: l.Server, ServerDUID: l.ServerDUID, IAID: l.IAID, Counter: l.Counter, Acquired: l.Acquired.Unix(),
 		Seconds: int64(l.Duration / time.Second), Renew: int64(l.Renew / time.Second), Rebind: int64(l.Rebind / time.Second)}
 }
 
@@ -79,7 +80,7 @@ func (r *LeaseRecord) held(link *network.Link) *dhcp.Lease {
 
 // Lease returns what it takes to extend the lease.
 func (r *LeaseRecord) Lease() *dhcp.Lease {
-	return &dhcp.Lease{Addr: r.Address, Server: r.Server, ServerDUID: r.ServerDUID, IAID: r.IAID, Acquired: time.Unix(r.Acquired, 0),
+	return &dhcp.Lease{Addr: r.Address, Server: r.Server, ServerDUID: r.ServerDUID, IAID: r.IAID, Counter: r.Counter, Acquired: time.Unix(r.Acquired, 0),
 		Duration: time.Duration(r.Seconds) * time.Second, Renew: time.Duration(r.Renew) * time.Second, Rebind: time.Duration(r.Rebind) * time.Second}
 }
 

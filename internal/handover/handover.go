@@ -1,0 +1,137 @@
+// Package handover leaves files under /run that keep the real system's network
+// managers from disturbing the interfaces that its disks depend on.
+package handover
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/uplink"
+)
+
+// Interface is a link that must be kept.
+type Interface struct {
+	*network.Link
+	// Record is nil for a link that only carries another.
+	Record *uplink.Record
+	// Routers are those of its default routes.
+	Routers []netip.Addr
+	DNS     []netip.Addr
+	Domains []string
+}
+
+// LocalAddr returns a kernel session's own address, or the zero Addr.
+func LocalAddr(session int) netip.Addr {
+	dirs, _ := filepath.Glob(fmt.Sprintf("/sys/class/iscsi_host/*/device/session%d", session))
+	if len(dirs) != 1 {
+		return netip.Addr{}
+	}
+	text, _ := os.ReadFile(filepath.Dir(filepath.Dir(dirs[0])) + "/ipaddress")
+	addr, _ := netip.ParseAddr(strings.TrimSpace(string(text)))
+	return addr
+}
+
+// Needed returns the interfaces that iscsiboot configured and that have one of
+// the local addresses, each followed by those below it. An address that is
+// unknown or link-local may be any interface's. set knows their name servers,
+// and may be nil.
+func Needed(local []netip.Addr, set *uplink.Set) (needed []Interface, err error) {
+	links, err := network.Links()
+	owned := uplink.OwnedAmong(links)
+	var add func(link *network.Link)
+	add = func(link *network.Link) {
+		if slices.ContainsFunc(needed, func(i Interface) bool { return i.Link == link }) {
+			return
+		}
+		i := Interface{Link: link}
+		if n := slices.IndexFunc(owned, func(o uplink.Owned) bool { return o.Link == link }); n >= 0 && len(link.Addrs) > 0 {
+			if i.Record, i.Routers = owned[n].Record, routers(link.Index); set != nil {
+				i.DNS, i.Domains = set.NameServiceOf(link.Index)
+			}
+		}
+		needed = append(needed, i)
+		for n := range links {
+			if links[n].Carries(link) {
+				add(&links[n])
+			}
+		}
+	}
+	all := slices.ContainsFunc(local, func(a netip.Addr) bool { return !a.IsValid() || a.Is6() && a.IsLinkLocalUnicast() })
+	for _, o := range owned {
+		if all || slices.ContainsFunc(o.Link.Addrs, func(a network.Addr) bool { return slices.Contains(local, a.Addr()) }) {
+			add(o.Link)
+		}
+	}
+	return needed, err
+}
+
+func routers(index int) (routers []netip.Addr) {
+	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+		routes, _ := network.Routes(family) // they stay in the kernel, whether or not a file names them
+		for _, r := range routes {
+			if r.Index == index && r.Dest.Bits() == 0 && r.Router.IsValid() {
+				routers = append(routers, r.Router)
+			}
+		}
+	}
+	return routers
+}
+
+// Write leaves the files for the interfaces in run, which stands for /run, and
+// keeps those of earlier calls. renewed says that a supervisor renews the leases.
+// Calls must not overlap.
+func Write(run string, interfaces []Interface, renewed bool) error {
+	var errs []error
+	for _, i := range interfaces {
+		i.Domains = slices.DeleteFunc(slices.Clone(i.Domains), func(d string) bool { return !isPlain(d) })
+		stem := "05-iscsiboot-" + plain(i.Name, '_')
+		if _, err := os.Stat(run + "/systemd/network/" + stem + ".link"); err == nil {
+			continue // the first caller had the lease, and so knew more
+		}
+		files := []file{
+			{"systemd/network/" + stem + ".link", i.linkFile()},
+			{"systemd/network/" + stem + ".network", i.networkFile(renewed)},
+			{"NetworkManager/conf.d/" + stem + ".conf", i.networkManagerFile()},
+		}
+		// Shells read these, and they know an interface only by its exact name.
+		if isPlain(i.Name) {
+			files = slices.Concat(files, i.ifupdownFiles(run), i.klibcFiles(run))
+		}
+		for _, f := range files {
+			errs = append(errs, uplink.ReplaceFile(run+"/"+f.path, []byte(f.text)))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+type file struct{ path, text string }
+
+const header = "# Written by iscsiboot: an iSCSI disk depends on this interface.\n"
+
+// plain replaces each byte that could mean something to a shell, udev or systemd.
+func plain(s string, with byte) string {
+	b := []byte(s)
+	for n, c := range b {
+		if letter := c | 0x20; (letter < 'a' || letter > 'z') && (c < '0' || c > '9') && c != '.' && c != '-' && c != '_' {
+			b[n] = with
+		}
+	}
+	return string(b)
+}
+
+func isPlain(s string) bool { return s != "" && plain(s, '_') == s }
+
+// join leaves out zones, since each file is about one interface.
+func join(addrs []netip.Addr, separator string) string {
+	var words []string
+	for _, a := range addrs {
+		words = append(words, a.WithZone("").String())
+	}
+	return strings.Join(words, separator)
+}
