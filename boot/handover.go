@@ -59,7 +59,7 @@ func (r *run) keepLeases(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	running.Go(func() {
-		if err := lease.Keep(ctx, r.log); ctx.Err() == nil {
+		if err := lease.Keep(ctx, r.dhcpTrust(false), r.log); ctx.Err() == nil {
 			r.log.Infof("warning: network: nothing renews the leases: %v", err)
 		}
 	})

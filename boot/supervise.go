@@ -169,7 +169,7 @@ func (p *path) prefer(used Candidate, portal rootpath.Portal) {
 func (r *run) locate(ctx context.Context, initiator rootpath.Name, was Candidate) []Candidate {
 	up := r.bootUplinks()
 	if was.Source == sourceDHCP {
-		path, ok := askRootPath(ctx, up, was.Target)
+		path, ok := r.askRootPath(ctx, up, was.Target)
 		if !ok {
 			return nil
 		}
@@ -187,13 +187,13 @@ func (r *run) locate(ctx context.Context, initiator rootpath.Name, was Candidate
 }
 
 // askRootPath fetches the root path anew, and returns it if it is still for target.
-func askRootPath(ctx context.Context, up []uplink.Uplink, target rootpath.Name) (rootpath.Path, bool) {
+func (r *run) askRootPath(ctx context.Context, up []uplink.Uplink, target rootpath.Name) (rootpath.Path, bool) {
 	for _, u := range up {
 		if u.Lease == nil || !rootpath.Is(u.Lease.RootPath) || u.Lease.Addr == (netip.Prefix{}) {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(ctx, lookupPatience)
-		lease, err := dhcp.Client{Index: u.Index, MAC: u.MAC}.Inform(ctx, u.Lease.Addr)
+		lease, err := dhcp.Client{Index: u.Index, MAC: u.MAC, Trust: r.dhcpTrust(true)}.Inform(ctx, u.Lease.Addr)
 		cancel()
 		if err != nil {
 			continue

@@ -25,6 +25,9 @@ type call struct {
 	failed  netip.Addr // the last server to go back on its offer
 	setback string     // the last thing that went wrong, for Waiting
 	refusal string     // a server's last no to the held address, for Extend
+
+	heldRejected bool // Trust has turned against the held lease's server
+	warned       bool // of a reply that failed authentication
 }
 
 func (c Client) newCall(held *Lease) (call, error) {

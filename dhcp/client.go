@@ -38,6 +38,8 @@ type Client struct {
 	// Grace is how long an answer without an iSCSI root path waits for a
 	// better one. With zero, the first answer is taken.
 	Grace time.Duration
+	// Trust decides which replies count.
+	Trust Trust
 	// Log, if set, receives warnings, and a verbose line for each packet.
 	Log func(verbose bool, line string)
 	// Waiting, if set, is told what is awaited whenever that changes, such as
@@ -68,7 +70,7 @@ func (c Client) Confirm(ctx context.Context, held *Lease) (*Lease, error) {
 	}
 	defer x.socket.close()
 	asked := time.Now()
-	ack, err := x.request(ctx, x.message(dhcpv4.MessageTypeRequest, newTransactionID()), held.Server, confirmTries)
+	ack, err := x.request(ctx, x.message(dhcpv4.MessageTypeRequest, x.newTransactionID()), held.Server, confirmTries)
 	switch {
 	case errors.Is(err, errNoLease):
 		return untilGranted(ctx, x.discover)
@@ -92,7 +94,7 @@ func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
 		return nil, err
 	}
 	defer x.socket.close()
-	m := x.message(dhcpv4.MessageTypeInform, newTransactionID())
+	m := x.message(dhcpv4.MessageTypeInform, x.newTransactionID())
 	m.ClientIPAddr = addr.Addr().AsSlice()
 	ack, err := x.choose(ctx, m, (*reply).acknowledges)
 	if err != nil {
@@ -105,11 +107,16 @@ func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
 
 // discover finds the best offer and takes it up.
 func (x *exchange) discover(ctx context.Context) (*Lease, error) {
-	discover := x.message(dhcpv4.MessageTypeDiscover, newTransactionID())
-	discover.Options[dhcpv4.OptionRapidCommit.Code()] = nil // RFC 4039
+	discover := x.message(dhcpv4.MessageTypeDiscover, x.newTransactionID())
+	// Anyone can have a server sign its answer to a DHCPDISCOVER, so with a key
+	// a lease takes a signed DHCPREQUEST.
+	mayCommit := x.Trust.Key == nil
+	if mayCommit {
+		discover.Options[dhcpv4.OptionRapidCommit.Code()] = nil // RFC 4039
+	}
 	asked := time.Now()
 	offer, err := x.choose(ctx, discover, func(r *reply) bool {
-		rapid := r.kind() == dhcpv4.MessageTypeAck && r.Has(dhcpv4.OptionRapidCommit)
+		rapid := mayCommit && r.kind() == dhcpv4.MessageTypeAck && r.Has(dhcpv4.OptionRapidCommit)
 		return isHost(r.addr()) && (r.kind() == dhcpv4.MessageTypeOffer || rapid || r.isBOOTP())
 	})
 	switch {

@@ -169,7 +169,7 @@ func (x *exchange6) patience(r *reply6) time.Duration {
 		return x.Grace + firstRetransmit // or a fast, broken server would always win
 	case !r.hasRootPath():
 		return x.Grace
-	case x.isHeld(r), x.held == nil && (r.kind() == kindReply || r.preference() == maxPreference):
+	case x.isHeld(r), (x.held == nil || x.heldRejected) && (r.kind() == kindReply || r.preference() == maxPreference):
 		return 0
 	}
 	return min(x.Grace, preferenceWait)
@@ -246,6 +246,9 @@ func (x *exchange6) send(ctx context.Context, m *message6) error {
 func (x *exchange6) receive(ctx context.Context, m *message6, deadline time.Time) (r *reply6, err error) {
 	err = x.listen(ctx, deadline, func(from netip.Addr, datagram []byte) (_ bool, err error) {
 		r, err = parseReply6(from, datagram[min(udpHeaderLen, len(datagram)):], m)
+		if r != nil && !x.trusts(r) {
+			r = nil
+		}
 		return r != nil, err
 	})
 	if r != nil {
@@ -256,6 +259,14 @@ func (x *exchange6) receive(ctx context.Context, m *message6, deadline time.Time
 		x.log.Debugf("got %s from %s (address %s, iSCSI root path: %t)", r.kind(), r.sender, addr, r.hasRootPath())
 	}
 	return r, err
+}
+
+func (x *exchange6) trusts(r *reply6) bool {
+	var fault error
+	if x.Trust.Key != nil { // RFC 8415 section 25 withdrew delayed authentication
+		fault = fmt.Errorf("the reply from %s is DHCPv6, which cannot be signed", r.sender)
+	}
+	return x.admits(Reply{Sender: r.sender, Server: r.sender, RootPath: string(r.get(optionBootFileURL)), Fault: fault})
 }
 
 func (x *exchange6) lease(r *reply6, m *message6, asked time.Time) *Lease {

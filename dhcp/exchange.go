@@ -3,6 +3,7 @@ package dhcp
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -20,11 +21,15 @@ type exchange struct {
 	call
 	probe *dhcpv4.DHCPv4 // for proxy servers, once one has been sent
 	proxy *reply         // the first proxy offer with an iSCSI root path
+	// floor is the highest counter that a server has signed. Ours is no lower,
+	// so that a host without a clock can go by the server's.
+	floor uint64
 }
 
 func (c Client) open(held *Lease) (x *exchange, err error) {
 	x = &exchange{}
 	if x.call, err = c.newCall(held); err == nil {
+		x.resume()
 		x.socket, err = openSocket4(c.Index, c.MAC)
 	}
 	return x, err
@@ -131,7 +136,7 @@ func (x *exchange) unbeatable(r *reply) bool {
 	if !x.hasRootPath(r) || r.server() == x.failed {
 		return false
 	}
-	return x.held == nil || r.server() == x.held.Server || r.hasRootPath() && !rootpath.Is(x.held.RootPath)
+	return x.held == nil || x.heldRejected || r.server() == x.held.Server || r.hasRootPath() && !rootpath.Is(x.held.RootPath)
 }
 
 // passOver notes an answer that came but is of no use, because "no answer"
@@ -149,7 +154,7 @@ func (x *exchange) passOver(r *reply) {
 // servers may answer PXE firmware from another pool, with other options.
 func (x *exchange) askProxies(ctx context.Context) error {
 	if x.probe == nil {
-		x.probe = newProxyProbe(newTransactionID(), x.MAC)
+		x.probe = newProxyProbe(x.newTransactionID(), x.MAC)
 	}
 	return x.send(ctx, x.probe)
 }
@@ -205,7 +210,7 @@ func (x *exchange) send(ctx context.Context, m *dhcpv4.DHCPv4) error {
 	if !src.IsValid() {
 		src = netip.IPv4Unspecified()
 	}
-	if err := x.socket.send(ctx, frame(src, broadcast(), m.ToBytes())); err != nil {
+	if err := x.socket.send(ctx, frame(src, broadcast(), x.encode(m))); err != nil {
 		return fmt.Errorf("send %s: %w", name(m), err)
 	}
 	if m == x.probe {
@@ -228,7 +233,11 @@ func (x *exchange) receive(ctx context.Context, m *dhcpv4.DHCPv4, deadline time.
 		if err != nil {
 			return false, err
 		}
-		if !r.answers(m.TransactionID, x.MAC) && (x.probe == nil || !r.isProxyOffer() || !r.answers(x.probe.TransactionID, x.MAC)) {
+		current := r.answers(m.TransactionID, x.MAC) || x.probe != nil && r.isProxyOffer() && r.answers(x.probe.TransactionID, x.MAC)
+		fault := x.authenticate(r, current)
+		// Other transactions are other clients' business, unless one is played back.
+		if !current && !errors.Is(fault, errReplayed) ||
+			!x.admits(Reply{Sender: sender, Server: r.server(), RootPath: string(r.Get(dhcpv4.OptionRootPath)), Fault: fault}) {
 			return false, nil
 		}
 		x.log.Debugf("got %s from %s (address %s, iSCSI root path: %t)", r.name(), r.server(), r.addr(), r.hasRootPath())

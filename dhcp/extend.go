@@ -29,7 +29,9 @@ func (c Client) Extend(ctx context.Context, held *Lease) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	x, xid := &exchange{call: base}, newTransactionID()
+	x := &exchange{call: base}
+	x.resume()
+	xid := x.newTransactionID()
 	return x.keep(ctx, func(p phase, wait time.Duration) (l *Lease, err error) {
 		if x.socket, err = openSocket4(c.Index, c.MAC); err != nil {
 			return nil, err
@@ -220,7 +222,7 @@ func (x *exchange) askForHeld(ctx context.Context, m *dhcpv4.DHCPv4, unicast boo
 	var err error
 	if unicast && isHost(x.held.Server) {
 		x.log.Debugf("sending %s to %s", name(m), x.held.Server)
-		err = route(x.Index, x.held.Server, frame(addr, x.held.Server, m.ToBytes()))
+		err = route(x.Index, x.held.Server, frame(addr, x.held.Server, x.encode(m)))
 	} else {
 		err = x.send(ctx, m)
 	}

@@ -39,6 +39,9 @@ type Lease struct {
 	// ServerDUID and IAID name a DHCPv6 lease when it is extended.
 	ServerDUID []byte `json:",omitempty"`
 	IAID       uint32 `json:",omitempty"`
+	// Counter is the server's replay counter (RFC 3118), if the client had a
+	// Key. Whoever holds the lease accepts only higher ones from that server.
+	Counter uint64 `json:"-"`
 
 	// RootPath is option 17 as it arrived or, if that is no iSCSI root path, a
 	// boot file name that is one. In DHCPv6 it is option 59 (RFC 5970). It may
@@ -108,7 +111,7 @@ func (l *Lease) origin() string {
 // lease reads the reply's options for the address addr. It also returns the
 // codes of those that it had to ignore.
 func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []uint8) {
-	l = &Lease{Addr: classful(addr), Server: r.server(), Acquired: asked}
+	l = &Lease{Addr: classful(addr), Server: r.server(), Counter: r.counter, Acquired: asked}
 	// Where two options fill one field, the later wins if it is well formed.
 	for _, option := range []struct {
 		code dhcpv4.OptionCode

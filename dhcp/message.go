@@ -19,6 +19,7 @@ const maxMessage = 1500
 // Where the fields of a message start (RFC 2131 section 2).
 const (
 	xidAt, yiaddrAt, chaddrAt  = 4, 16, 28
+	hopsAt, giaddrAt           = 3, 24
 	snameAt, fileAt, optionsAt = 44, 108, 236
 
 	magicCookie = "\x63\x82\x53\x63"
@@ -71,6 +72,7 @@ type reply struct {
 	dhcpv4.Options            // from all three fields that may hold some
 	raw            []byte     // as it arrived, which is what RFC 3118 signs
 	sender         netip.Addr // the server or a relay
+	counter        uint64     // of option 90, once that has been verified
 }
 
 // parseReply decodes a UDP payload, and keeps no reference to it. Unlike

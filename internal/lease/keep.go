@@ -27,7 +27,7 @@ const (
 
 // Keep renews and rebinds every recorded lease, present and future, until ctx
 // ends. One process of a host does so at a time; the others wait here for their turn.
-func Keep(ctx context.Context, log progress.Log) error {
+func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	unlock, err := lock(ctx)
 	if err != nil {
 		return err
@@ -58,7 +58,7 @@ func Keep(ctx context.Context, log progress.Log) error {
 		all, err := recorded()
 		for _, h := range all {
 			if !slices.ContainsFunc(keepers, func(k *keeper) bool { return k.key == h.key() }) {
-				k := &keeper{key: h.key(), changed: make(chan struct{}, 1), saving: saving, log: log}
+				k := &keeper{key: h.key(), changed: make(chan struct{}, 1), saving: saving, trust: trust, log: log}
 				keepers = append(keepers, k)
 				running.Go(func() { k.run(ctx) })
 			}
@@ -116,6 +116,7 @@ type keeper struct {
 	key     key
 	changed chan struct{} // some record has
 	saving  *sync.Mutex   // both families share a record
+	trust   dhcp.Trust
 	log     progress.Log
 
 	// lease counts on the monotonic clock, for the other is often set after a
@@ -206,7 +207,7 @@ func (k *keeper) extend(ctx context.Context, h held) {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	client := dhcp.Client{Index: h.link.Index, MAC: h.link.MAC, Log: log, Waiting: func(string) {
+	client := dhcp.Client{Index: h.link.Index, MAC: h.link.MAC, Trust: k.trust, Log: log, Waiting: func(string) {
 		all, err := recorded()
 		stands := func(now held) bool {
 			return now.key() == k.key && now.Addr == h.Addr && now.link.Has(h.Addr) && now.otherClient() == ""

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/handover"
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 	"github.com/iscsiboot/iscsiboot/internal/lease"
@@ -65,7 +66,7 @@ func keep(t *testing.T) *keeper {
 	var running sync.WaitGroup
 	k := &keeper{t: t, stop: func() { cancel(); running.Wait() }}
 	running.Go(func() {
-		err := lease.Keep(ctx, func(_ bool, line string) {
+		err := lease.Keep(ctx, dhcp.Trust{}, func(_ bool, line string) {
 			k.mu.Lock()
 			defer k.mu.Unlock()
 			k.log += line + "\n"

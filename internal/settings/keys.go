@@ -111,6 +111,8 @@ var mainKeys = []key{
 		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Policy.Quarantine) }},
 	{name: "iscsiboot.socks", value: "[USER:PASSWORD@]HOST[:PORT]", policy: true, secret: true, set: setProxy,
 		help: "reach targets through this SOCKS5 proxy"},
+	{name: "iscsiboot.dhcp.key", value: "ID:SECRET", policy: true, secret: true, set: setDHCPKey,
+		help: "accept only DHCP replies signed with this key (RFC 3118); the secret is text, or 0x and hexadecimal digits"},
 	{name: "iscsiboot.lock", policy: true, help: "in the configuration file: no other source may change the policy",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Policy.Lock) }},
 	{name: "iscsiboot.timeout", value: "TIME", lenient: true,

@@ -1,12 +1,16 @@
 package settings
 
 import (
+	"encoding/hex"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/socks"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -23,6 +27,7 @@ type Policy struct {
 	// Quarantine is negative if it is not set.
 	Quarantine time.Duration
 	Proxy      socks.Proxy
+	DHCPKey    *dhcp.Key
 	Lock       bool
 }
 
@@ -62,6 +67,28 @@ func parseDomain(v string) string {
 func setProxy(p *parser, v string) (err error) {
 	p.s.Policy.Proxy, err = socks.Parse(v)
 	return err
+}
+
+// setDHCPKey never quotes v: without its colon, all of it may be the secret.
+func setDHCPKey(p *parser, v string) error {
+	cutHex := func(s string) (string, bool) { return strings.CutPrefix(strings.ToLower(s), "0x") }
+	number, secret, _ := strings.Cut(v, ":")
+	base := 10
+	if digits, found := cutHex(number); found {
+		number, base = digits, 16
+	}
+	id, err := strconv.ParseUint(number, base, 32)
+	if err != nil || secret == "" {
+		return errors.New("write the key's number, a colon and the secret, such as 1:SECRET")
+	}
+	if digits, found := cutHex(secret); found {
+		raw, err := hex.DecodeString(digits)
+		if secret = string(raw); err != nil || secret == "" {
+			return errors.New("a secret that starts with 0x needs pairs of hexadecimal digits after it")
+		}
+	}
+	p.s.Policy.DHCPKey = &dhcp.Key{ID: uint32(id), Secret: rootpath.Secret(secret)}
+	return nil
 }
 
 // Rules gives the policy in the form that is enforced.

@@ -117,6 +117,8 @@ func (w *worker) question(c *client) question {
 		automatic = p.automatic6()
 	}
 	switch {
+	// No DHCPv6 reply can be signed. Where nothing else is tried, its refusal says so.
+	case c.is6 && cfg.Trust.Key != nil && (p.dhcp4 || firstAddr(w.link, false).IsValid()):
 	case c.is6 && w.runs6():
 		return w.question6(ours)
 	case !c.is6 && automatic && w.mayChange() && (ours || !has || p.static != nil):
@@ -160,7 +162,7 @@ func (w *worker) ask(ctx context.Context, c *client) {
 		held = c.lease
 	}
 	confirm := held != nil && (c.applied == nil || !needOptions)
-	client := dhcp.Client{Index: w.link.Index, MAC: w.link.MAC, Log: w.log()}
+	client := dhcp.Client{Index: w.link.Index, MAC: w.link.MAC, Trust: w.set.cfg.Trust, Log: w.log()}
 	switch {
 	case needOptions && c.lease != nil:
 		client.Grace = refreshGrace

@@ -67,7 +67,7 @@ func (w *worker) showNameService() {
 			dns, domains = append(dns, c.lease.DNS...), append(domains, c.lease.Domains...)
 		}
 	}
-	if advert := w.router.advert; advert != nil {
+	if advert := w.router.advert; advert != nil && !w.set.cfg.NoRouterDNS {
 		dns = append(dns, advert.DNS...)
 	}
 	for i, server := range dns {

@@ -53,6 +53,10 @@ type Config struct {
 	// Need6 says that a portal is an IPv6 address, and LinkLocal that it is a
 	// link-local one, for which an interface needs no other address.
 	Need6, LinkLocal bool
+	// Trust decides which DHCP replies count.
+	Trust dhcp.Trust
+	// NoRouterDNS ignores the name servers in router advertisements, which anyone can send.
+	NoRouterDNS bool
 	// Initramfs says that the host is booting, so its name is ours to set.
 	Initramfs bool
 	Log       progress.Log
