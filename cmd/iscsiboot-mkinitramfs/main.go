@@ -16,16 +16,17 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 )
 
-const usage = `Usage: iscsiboot-mkinitramfs --output FILE [flags]
+const usage = `Usage: iscsiboot-mkinitramfs [flags]
 
 Builds an initramfs that boots from iSCSI.
 
-  --output FILE         the image to write
-  --kernel-version V    default: the only kernel installed, or the running one
+  --output FILE         the image to write (default: iscsiboot-KERNEL.img, here)
+  --kernel-version V    default: the running kernel, or else the only one installed
   --root DIR            where lib/modules or usr/lib/modules lies (default /)
   --modules a,b         network drivers and file systems (default: common ones);
                         dependencies and what iSCSI needs are always added
-  --agent FILE          a static iscsiboot (default: beside this program, or on PATH)
+  --agent FILE          a static iscsiboot (default: beside this program, or on PATH);
+                        "none" leaves it out, for appending to a u-root image
   --config FILE         settings, stored as /etc/iscsiboot.conf; only the image's
                         owner can then read it
   --compress METHOD     auto (default), zstd, xz, gzip or none
@@ -66,8 +67,6 @@ func parseFlags(args []string) (o image.Options, output string, err error) {
 	case err != nil:
 	case flags.NArg() > 0:
 		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case output == "":
-		err = errors.New("--output is required")
 	case !slices.Contains(image.Compressions, o.Compress):
 		err = fmt.Errorf("--compress %q is none of %s", o.Compress, strings.Join(image.Compressions, ", "))
 	}
@@ -84,8 +83,17 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 	if err != nil {
 		return err
 	}
+	if output == "" {
+		output = "iscsiboot-" + img.Kernel + ".img"
+	}
 	if err := img.WriteFile(output); err != nil {
-		return fmt.Errorf("write the image: %w", err)
+		return fmt.Errorf("write the image %s: %w; --output chooses another place", output, err)
+	}
+	if o.KernelVersion == "" && o.Root == "/" && img.Kernel != img.Running {
+		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: note: the running Linux %s has no modules here, so the image is for %s\n", img.Running, img.Kernel)
+	}
+	if len(img.NoModule) > 0 {
+		fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: note: Linux %s has no module %s; the image does without\n", img.Kernel, strings.Join(img.NoModule, ", "))
 	}
 	if o.Config != "" {
 		// Only a warning, because the kernel command line may supply what the file lacks.

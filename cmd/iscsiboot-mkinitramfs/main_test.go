@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -104,6 +105,46 @@ func TestKernelWithoutZstdGetsGzip(t *testing.T) {
 	contains(t, shell(t, root, "gzip -t <"+image+"; stat -c mode=%a "+image), "mode=644")
 }
 
+func TestFirmwareIsTakenFromWhereTheKernelLooksFirst(t *testing.T) {
+	root := smallRoot(t)
+	shell(t, root, `for dir in . $(ls lib/modules) updates; do mkdir -p lib/firmware/$dir/bnx2; done; cd lib/firmware
+		echo stock | tee bnx2/bnx2-mips-06-6.2.3.fw >bnx2/bnx2-mips-09-6.2.1b.fw
+		echo updated >updates/bnx2/bnx2-mips-06-6.2.3.fw
+		echo versioned >$(ls ../modules)/bnx2/bnx2-mips-09-6.2.1b.fw`)
+	image := mustBuild(t, "--root", root, "--modules", "bnx2")
+	contains(t, shell(t, root, "cpio -i --to-stdout 'lib/firmware/*.fw' <"+image), "updated\nversioned\n")
+}
+
+func TestAFullDiskLeavesTheOldImage(t *testing.T) {
+	root := smallRoot(t)
+	shell(t, root, "mkdir boot; mount -t tmpfs -o size=64k boot boot; echo old >boot/image")
+	defer shell(t, root, "umount boot")
+	var out bytes.Buffer
+	if code := run([]string{"--root", root, "--agent", agent(t), "--compress", "none", "--output", root + "/boot/image"}, &out, &out); code != 1 {
+		t.Errorf("exit code %d", code)
+	}
+	contains(t, out.String(), "no space left")
+	if left := shell(t, root, "ls -A boot; cat boot/image"); left != "image\nold\n" {
+		t.Errorf("the directory holds %q", left)
+	}
+}
+
+// The limit must hold for the largest agent that `make size` allows, so the
+// agent is filled up with other Go code.
+func TestSmallImageFitsInThreeMiB(t *testing.T) {
+	const agentSize, limit = 5 << 20, 3 << 20
+	dir := t.TempDir()
+	shell(t, dir, fmt.Sprintf("cp %s agent; if [ $(wc -c <agent) -lt %d ]; then cat $(go env GOROOT)/bin/go >>agent; truncate -s %[2]d agent; fi",
+		lab.Binary(t, "iscsiboot"), agentSize))
+	info, err := os.Stat(mustBuild(t, "--root", lab.DebianKernel(t).Root, "--agent", dir+"/agent", "--modules", "ext4", "--compress", "auto"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if t.Logf("%d bytes", info.Size()); info.Size() > limit {
+		t.Errorf("the image for virtio_net and ext4 has %d bytes; the limit is %d", info.Size(), limit)
+	}
+}
+
 func TestWarnings(t *testing.T) {
 	root := smallRoot(t)
 	shell(t, root, "echo iscsiboot.timeuot=5 >conf")
@@ -111,7 +152,7 @@ func TestWarnings(t *testing.T) {
 	if code := run([]string{"--root", root, "--agent", agent(t), "--output", root + "/image", "--compress", "none", "--config", root + "/conf"}, &out, &out); code != 0 {
 		t.Errorf("exit code %d", code)
 	}
-	contains(t, out.String(), "will not boot", "iscsiboot.timeuot", "no firmware for bnx2;")
+	contains(t, out.String(), "will not boot", "iscsiboot.timeuot", "no firmware for bnx2;", "has no module vmxnet3, hv_netvsc, ")
 }
 
 func TestRefusals(t *testing.T) {
@@ -124,7 +165,7 @@ func TestRefusals(t *testing.T) {
 		{"find . -name sd_mod.ko -exec truncate -s 99 {} +", "", "sd_mod.ko is not a kernel module", 1},
 		{"mkdir lib/modules/1.0", "--kernel-version 2.0", "--kernel-version may be 1.0, ", 1},
 		{"rm -r lib", "", "has no kernel", 1},
-		{"", "--agent /bin/sh", "dynamically linked", 1},
+		{"", "--agent /bin/sh", "build it again with CGO_ENABLED=0", 1},
 		{"", "--agent /etc/passwd", "not a Linux program", 1},
 		{"", "--config /absent", "read the settings", 1},
 		{"", "--compress lz4", "none of auto, zstd", 2},

@@ -21,12 +21,15 @@ import (
 // Options says what goes into an image.
 type Options struct {
 	Root          string   // holds lib/modules or usr/lib/modules
-	KernelVersion string   // empty means the only kernel, or else the running one
-	Agent         string   // the iscsiboot program
+	KernelVersion string   // empty means the running kernel, or else the only one
+	Agent         string   // the iscsiboot program, or NoAgent
 	Modules       []string // drivers and file systems; empty means the common ones
 	Config        string   // a settings file, or empty
 	Compress      string   // one of Compressions
 }
+
+// NoAgent asks for an image without programs, to append to another builder's.
+const NoAgent = "none"
 
 // Image is a finished initramfs.
 type Image struct {
@@ -35,6 +38,8 @@ type Image struct {
 	Kernel      string
 	Compression string
 	Modules     []string
+	Running     string   // the release of the build host's kernel
+	NoModule    []string // common modules that the kernel lacks
 	NoFirmware  []string // modules that name firmware, none of which was found
 }
 
@@ -45,14 +50,16 @@ type file struct {
 
 // Build makes an image in memory.
 func Build(o Options) (*Image, error) {
-	agent, machine, err := readAgent(o.Agent)
-	if err != nil {
-		return nil, err
-	}
-	files := map[string]file{
-		"init": {agent, 0o755},
+	files := make(map[string]file)
+	var machine elf.Machine
+	if o.Agent != NoAgent {
+		agent, m, err := readAgent(o.Agent)
+		if err != nil {
+			return nil, err
+		}
+		files["init"], machine = file{agent, 0o755}, m
 		// By systemd's convention, this file tells programs that they are in an initramfs.
-		"etc/initrd-release": {[]byte("ID=iscsiboot\nNAME=iscsiboot\n"), 0o644},
+		files["etc/initrd-release"] = file{[]byte("ID=iscsiboot\nNAME=iscsiboot\n"), 0o644}
 	}
 	if o.Config != "" {
 		config, err := os.ReadFile(o.Config)
@@ -64,7 +71,8 @@ func Build(o Options) (*Image, error) {
 
 	var host unix.Utsname
 	_ = unix.Uname(&host) // fails only for a bad pointer
-	dir, err := findKernel(o.Root, o.KernelVersion, unix.ByteSliceToString(host.Release[:]))
+	running := unix.ByteSliceToString(host.Release[:])
+	dir, err := findKernel(o.Root, o.KernelVersion, running)
 	if err != nil {
 		return nil, err
 	}
@@ -76,9 +84,12 @@ func Build(o Options) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	img := &Image{Private: o.Config != "", Kernel: s.index.Kernel, Compression: o.Compress, Modules: slices.Sorted(maps.Keys(s.data))}
+	img := &Image{
+		Private: o.Config != "", Kernel: s.index.Kernel, Running: running, Compression: o.Compress,
+		Modules: slices.Sorted(maps.Keys(s.data)), NoModule: s.absent,
+	}
 	for _, name := range img.Modules {
-		if f, err := elf.NewFile(bytes.NewReader(s.data[name])); err == nil && !runs(f.Machine, machine) {
+		if f, err := elf.NewFile(bytes.NewReader(s.data[name])); err == nil && o.Agent != NoAgent && !runs(f.Machine, machine) {
 			return nil, fmt.Errorf("the agent %s is for %v, but the kernel is for %v; give --agent one built with the kernel's GOARCH", o.Agent, machine, f.Machine)
 		}
 		files[path.Join(kmod.Dir[1:], name+".ko")] = file{s.data[name], 0o644}
@@ -116,7 +127,7 @@ func readAgent(name string) ([]byte, elf.Machine, error) {
 		return nil, 0, fmt.Errorf("the agent %s is not a Linux program: %w", name, err)
 	}
 	if slices.ContainsFunc(f.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }) {
-		return nil, 0, fmt.Errorf("the agent %s is dynamically linked, and an image has no libraries; build it with CGO_ENABLED=0", name)
+		return nil, 0, fmt.Errorf("the agent %s is dynamically linked, and an image has no libraries; build it again with CGO_ENABLED=0 before go build or go install, or give --agent a static one", name)
 	}
 	return data, f.Machine, nil
 }
@@ -125,9 +136,11 @@ func readAgent(name string) ([]byte, elf.Machine, error) {
 func archive(files map[string]file) ([]byte, error) {
 	records := map[string]cpio.Record{
 		// The kernel opens the console for init, and Go opens /dev/null if that fails.
-		"dev/console":   cpio.CharDev("dev/console", 0o600, 5, 1),
-		"dev/null":      cpio.CharDev("dev/null", 0o666, 1, 3),
-		"bin/iscsiboot": cpio.Symlink("bin/iscsiboot", "../init"),
+		"dev/console": cpio.CharDev("dev/console", 0o600, 5, 1),
+		"dev/null":    cpio.CharDev("dev/null", 0o666, 1, 3),
+	}
+	if _, ok := files["init"]; ok {
+		records["bin/iscsiboot"] = cpio.Symlink("bin/iscsiboot", "../init")
 	}
 	for name, f := range files {
 		records[name] = cpio.StaticRecord(f.data, cpio.Info{Name: name, Mode: unix.S_IFREG | f.mode})

@@ -2,7 +2,9 @@ package image
 
 import (
 	"fmt"
+	"io/fs"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -46,6 +48,7 @@ type selection struct {
 	index    kmod.Index
 	data     map[string][]byte
 	firmware map[string][]string // by module
+	absent   []string            // defaults that the kernel lacks
 }
 
 func selectModules(t *tree, wanted []string) (*selection, error) {
@@ -74,7 +77,12 @@ func selectModules(t *tree, wanted []string) (*selection, error) {
 	}
 	names = append(names, s.available(supporting)...)
 	if len(wanted) == 0 {
-		names = append(names, s.available(defaults)...)
+		for _, name := range defaults {
+			found := s.available([]string{name})
+			if names = append(names, found...); len(found) == 0 {
+				s.absent = append(s.absent, name)
+			}
+		}
 	}
 	for _, name := range names {
 		if err := s.add(name); err != nil {
@@ -127,17 +135,15 @@ func (s *selection) add(name string) error {
 func (s *selection) addFirmware(files map[string]file, root string) (lacking []string, err error) {
 	for _, module := range slices.Sorted(maps.Keys(s.firmware)) {
 		found := false
-		for _, name := range s.firmware[module] {
-			source := findFirmware(root, name)
-			if source == "" {
-				continue
+		for _, pattern := range s.firmware[module] {
+			for name, source := range findFirmware(root, s.index.Kernel, pattern) {
+				data, err := readDecompressed(source)
+				if err != nil {
+					return nil, err
+				}
+				files[filepath.Join("lib/firmware", name)] = file{data, 0o644}
+				found = true
 			}
-			data, err := readDecompressed(source)
-			if err != nil {
-				return nil, err
-			}
-			files[filepath.Join("lib/firmware", name)] = file{data, 0o644}
-			found = true
 		}
 		if !found && len(s.firmware[module]) > 0 {
 			lacking = append(lacking, module)
@@ -146,15 +152,26 @@ func (s *selection) addFirmware(files map[string]file, root string) (lacking []s
 	return lacking, nil
 }
 
-func findFirmware(root, name string) string {
-	for _, lib := range libDirs {
-		for _, dir := range []string{"firmware/updates", "firmware"} {
-			for _, suffix := range suffixes {
-				if source := filepath.Join(root, lib, dir, name+suffix); filepath.IsLocal(name) && exists(source) {
-					return source
+// findFirmware maps the names that fit a module's pattern to their files. It
+// searches in the order that the kernel does.
+func findFirmware(root, kernel, pattern string) map[string]string {
+	found := make(map[string]string)
+	for _, suffix := range suffixes {
+		for _, lib := range libDirs {
+			for _, sub := range []string{"updates/" + kernel, "updates", kernel, ""} {
+				dir := filepath.Join(root, lib, "firmware", sub)
+				matches, _ := fs.Glob(os.DirFS(dir), pattern+suffix) // a bad pattern, or one that leaves dir, fits nothing
+				for _, match := range matches {
+					name, source := match, filepath.Join(dir, match)
+					if ext := filepath.Ext(match); slices.Contains(suffixes, ext) {
+						name = strings.TrimSuffix(match, ext)
+					}
+					if info, err := os.Stat(source); err == nil && info.Mode().IsRegular() && found[name] == "" {
+						found[name] = source
+					}
 				}
 			}
 		}
 	}
-	return ""
+	return found
 }

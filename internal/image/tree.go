@@ -33,7 +33,7 @@ type modinfo map[string][]string
 var libDirs = []string{"lib", "usr/lib"}
 
 // findKernel returns the module directory of version. With no version it
-// takes the only kernel there is, or else the running one.
+// takes the running kernel, or else the only one there is.
 func findKernel(root, version, running string) (string, error) {
 	dirs := make(map[string]string)
 	for _, lib := range slices.Backward(libDirs) {

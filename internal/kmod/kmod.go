@@ -55,7 +55,7 @@ func modprobe(ctx context.Context, name string) error {
 	}
 	program := spawn.Find("modprobe")
 	if program == "" {
-		return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or load the module beforehand", name)
+		return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or append an image from iscsiboot-mkinitramfs --agent none to the initramfs", name)
 	}
 	if err := spawn.Run(ctx, program, "--", name); err != nil {
 		return fmt.Errorf("cannot load kernel module %s (%w); install the modules of Linux %s, or add it to the initramfs", name, err, release())
