@@ -46,7 +46,7 @@ func TestSLPAgentsAndScopesFromDHCP(t *testing.T) {
 	l.Segment("198.51.100.0/24")
 	router, far, h := l.Router("192.0.2.1", "198.51.100.1"), l.Host("far", "198.51.100.2"), l.Host("host", "")
 	far.Gateway("198.51.100.1")
-	far.SLPD(lab.Registration("198.51.100.2:3260", rootName, hostName), "--scope", "san")
+	far.SLPD(lab.Registration("198.51.100.2:3260", rootName, hostName), "--scope", "san", "--allow", "192.0.2.0/24")
 	found := candidate{"198.51.100.2", 3260, 0, rootName, "slp"}
 
 	dhcp := router.Dnsmasq("dhcp-option=78,01:c6:33:64:02", "dhcp-option=79,00:73:61:6e")

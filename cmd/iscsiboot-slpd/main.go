@@ -9,45 +9,21 @@ import (
 	"io"
 	"log"
 	"os"
+	"os/exec"
 	"os/signal"
-	"strconv"
 	"strings"
 	"syscall"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/slp/sa"
 )
 
 const (
-	defaultFile = "/etc/iscsiboot/slp.reg"
-
 	exitFailure = 1
 	exitUsage   = 2 // or a bad file
 )
-
-const usage = `Usage: iscsiboot-slpd [flags] [FILE]
-
-Advertises the iSCSI targets in FILE (default ` + defaultFile + `) over SLP.
-
-  --interface NAME  serve only this interface; repeat or use commas (default: all)
-  --port N          UDP and TCP port (default 427)
-  --scope NAME      serve this scope; repeat or use commas (default: those in FILE, or DEFAULT)
-  --check           validate FILE, print what it holds and exit
-  --verbose         log each request
-
-FILE has one block for each target and portal, with a blank line between:
-
-  service:iscsi:target://192.0.2.1:3260/iqn.2026-01.com.example:root,en,65535
-  boot-list=iqn.2026-01.com.example:host
-`
-
-type options struct {
-	file               string
-	interfaces, scopes []string
-	port               uint16
-	check, verbose     bool
-}
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
@@ -73,28 +49,36 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return exitUsage
 	}
 
-	file, err := sa.ReadFile(opts.file, opts.scopes)
-	if errors.Is(err, os.ErrNotExist) {
-		err = fmt.Errorf("%w; --help shows what to write there", err)
-	}
-	if err != nil {
+	// From here on, an early SIGHUP does not end the program.
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	defer signal.Stop(hangup)
+
+	sources := newSources(opts, report)
+	if err := sources.readFile(); err != nil {
 		report.Infof("%v", err)
 		return exitUsage
 	}
-	for _, warning := range file.Warnings {
-		report.Infof("warning: %s", warning)
+	for _, err := range sources.look(ctx) {
+		if opts.check || errors.Is(err, exec.ErrNotFound) {
+			report.Infof("%v", err)
+			return exitFailure
+		}
+		// At the server's own boot, the target may start after us.
+		report.Infof("warning: %v; waiting for it", err)
 	}
-	agent := sa.NewAgent(file.Registrations, opts.scopes)
-	holdings := fmt.Sprintf("%s in scope %s", count(len(file.Registrations)), strings.Join(agent.Scopes(), ","))
+	sources.gather()
+	agent, holdings := sources.agent()
 	if opts.check {
-		for _, r := range file.Registrations {
+		for _, r := range sources.registrations {
 			fmt.Fprintln(stdout, r)
 		}
 		fmt.Fprintln(stdout, "#", progress.Plain(holdings))
 		return 0
 	}
 
-	server, err := sa.Listen(sa.Config{Interfaces: opts.interfaces, Port: opts.port, Log: report}, agent)
+	opts.server.Log = report
+	server, err := sa.Listen(opts.server, agent)
 	if err != nil {
 		report.Infof("%v%s", err, listenAdvice(err))
 		return exitFailure
@@ -103,61 +87,15 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if where == "" {
 		where = "no interface until one has an address"
 	}
-	report.Infof("serving %s from %s at port %d on %s", holdings, opts.file, opts.port, where)
-	if err := server.Serve(ctx); err != nil {
+	report.Infof("serving %s from %s at port %d on %s", holdings, sources, opts.server.Port, where)
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error { return server.Serve(running) })
+	sources.follow(running, server, hangup)
+	if err := group.Wait(); err != nil {
 		report.Infof("%v", err)
 		return exitFailure
 	}
 	return 0
-}
-
-func parseArgs(args []string) (options, error) {
-	opts := options{file: defaultFile, port: slp.Port}
-	flags := flag.NewFlagSet("", flag.ContinueOnError)
-	flags.SetOutput(io.Discard)
-	flags.Func("interface", "", appendTo(&opts.interfaces))
-	flags.Func("scope", "", appendTo(&opts.scopes))
-	flags.Func("port", "", func(s string) error {
-		port, err := strconv.ParseUint(s, 10, 16)
-		if err != nil || port == 0 {
-			return errors.New("a port is a number from 1 to 65535")
-		}
-		opts.port = uint16(port)
-		return nil
-	})
-	flags.BoolVar(&opts.check, "check", false, "")
-	flags.BoolVar(&opts.verbose, "verbose", false, "")
-	if err := flags.Parse(args); err != nil || flags.NArg() == 0 {
-		return opts, err
-	}
-	// Flags may also follow the file.
-	opts.file = flags.Arg(0)
-	if err := flags.Parse(flags.Args()[1:]); err != nil {
-		return opts, err
-	}
-	if flags.NArg() > 0 {
-		return opts, fmt.Errorf("only one file can be given, not both %s and %s", opts.file, flags.Arg(0))
-	}
-	return opts, nil
-}
-
-func appendTo(list *[]string) func(string) error {
-	return func(s string) error {
-		for item := range strings.SplitSeq(s, ",") {
-			if item = strings.TrimSpace(item); item == "" {
-				return errors.New("a name is empty")
-			}
-			*list = append(*list, item)
-		}
-		return nil
-	}
-}
-
-func count(registrations int) string {
-	if registrations == 1 {
-		return "1 registration"
-	}
-	return fmt.Sprintf("%d registrations", registrations)
 }
 
 func listenAdvice(err error) string {

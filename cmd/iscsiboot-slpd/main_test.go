@@ -138,7 +138,7 @@ func TestAnswersAsOpenSLPDid(t *testing.T) {
 	if len(remarks) != 2 || !strings.HasPrefix(remarks[0], "4\tError: ") || !strings.HasPrefix(remarks[1], "14\tError: ") {
 		t.Errorf("tshark remarks %q", remarks)
 	}
-	functions := l.Net.Packets("srvloc && ip.src == 192.0.2.1", "srvloc.function")
+	functions := l.Net.Packets("srvloc && ip.dst == 192.0.2.2", "srvloc.function")
 	if slices.Sort(functions); !slices.Equal(slices.Compact(functions), []string{"11", "2", "5", "7"}) {
 		t.Errorf("tshark saw replies of types %q", functions)
 	}
@@ -265,6 +265,12 @@ func TestCommandLine(t *testing.T) {
 		"--check bad":                {2, "bad:2: "},
 		"--check absent":             {2, "absent: no such file"},
 		"good bad":                   {2, "only one file"},
+		"--from scst":                {2, "lio (which targetcli sets up) or tgt"},
+		"--boot acl good":            {2, "--boot needs --from"},
+		"--from tgt --boot t=iqn.*":  {2, "write any for every host"},
+		"--from tgt --check":         {1, "tgtd must be running"},
+		"--allow 192.0.2/24":         {2, "write a network"},
+		"--da none,192.0.2.1":        {2, "not both"},
 		"--port 70000 good":          {2, "1 to 65535"},
 		"--interface nonesuch0 good": {1, `no interface "nonesuch0"`},
 	} {

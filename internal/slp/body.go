@@ -89,11 +89,15 @@ func (b *SrvRply) encode(w *writer) {
 	w.code(b.Error)
 	w.count(len(b.Entries))
 	for _, entry := range b.Entries {
-		w.data = append(w.data, 0)
-		w.uint16(entry.Lifetime)
-		w.string(entry.URL)
-		w.noAuthentication()
+		w.entry(entry)
 	}
+}
+
+func (w *writer) entry(e URLEntry) {
+	w.data = append(w.data, 0) // reserved
+	w.uint16(e.Lifetime)
+	w.string(e.URL)
+	w.noAuthentication()
 }
 
 // SrvAck answers a registration or its withdrawal (RFC 2608 section 8.4).

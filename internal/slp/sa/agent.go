@@ -1,12 +1,11 @@
-// Package sa is an SLPv2 Service Agent (RFC 2608) for a fixed set of
-// registrations: it reads them from a file, searches them and serves them. It
-// is apart from package slp so that the boot agent does not link it.
+// Package sa is an SLPv2 Service Agent (RFC 2608): it reads registrations from a
+// file, searches and serves them, and passes them on to Directory Agents. It is
+// apart from package slp so that the boot agent does not link it.
 package sa
 
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -20,21 +19,25 @@ const maxTCPReply = 1 << 20
 // Agent turns requests into replies. It never changes and touches no socket.
 type Agent struct {
 	scopes   []string
-	types    []string // that requests may be multicast for
-	services []service
+	types    []string // that requests may be multicast for; attribute requests have none
+	services []*service
+	index    index
+	byURL    map[string][]*service
+	kinds    []*service // one for each combination of type, scopes and language
 }
 
 // service is a registration prepared for searching.
 type service struct {
 	Registration
+	location   location
 	scopes     []string // folded
 	attributes attributes
 }
 
 // NewAgent returns an agent for scopes and the scopes of its registrations.
 func NewAgent(registrations []Registration, scopes []string) *Agent {
-	a := &Agent{types: []string{slp.TypeServiceAgent, slp.TypeDirectoryAgent}}
-	known := map[string]bool{}
+	a := &Agent{types: []string{"", slp.TypeServiceAgent, slp.TypeDirectoryAgent}, index: index{}, byURL: map[string][]*service{}}
+	known, kinds := map[string]bool{}, map[string]bool{}
 	addScopes := func(scopes []string) (folded []string) {
 		for _, scope := range scopes {
 			key := fold(scope)
@@ -46,16 +49,22 @@ func NewAgent(registrations []Registration, scopes []string) *Agent {
 		return folded
 	}
 	addScopes(scopes)
-	for _, r := range registrations {
-		s := service{Registration: r, scopes: addScopes(r.Scopes), attributes: attributes{}}
+	for position, r := range registrations {
+		r.Scopes = orDefault(r.Scopes)
+		s := &service{Registration: r, location: locate(r.URL), scopes: addScopes(r.Scopes), attributes: attributes{}}
 		for _, attribute := range r.Attributes {
 			values := make([]value, len(attribute.Values))
 			for i, v := range attribute.Values {
 				values[i] = newValue(v)
+				t := term{attribute.Tag, values[i]}
+				a.index[t] = append(a.index[t], position)
 			}
 			s.attributes[attribute.Tag] = values
 		}
-		a.services = append(a.services, s)
+		a.services, a.byURL[r.URL] = append(a.services, s), append(a.byURL[r.URL], s)
+		if kind := fmt.Sprintf("%q %q %q", r.Type, s.scopes, r.Language); !kinds[kind] {
+			kinds[kind], a.kinds = true, append(a.kinds, s)
+		}
 		for _, serviceType := range []string{r.Type, abstract(r.Type)} {
 			if !slices.Contains(a.types, serviceType) {
 				a.types = append(a.types, serviceType)
@@ -77,10 +86,15 @@ func (a *Agent) Scopes() []string { return a.scopes }
 
 // Arrival is how a request came.
 type Arrival struct {
-	Local     netip.Addr   // our address that the reply leaves from
-	Own       []netip.Addr // all our addresses
-	Multicast bool         // sent to a group or broadcast, whatever its flag says
-	TCP       bool
+	Peer       netip.Addr
+	Local      netip.Addr   // our address that the reply leaves from
+	Own        []netip.Addr // all our addresses
+	OnLink     []netip.Addr // those of the interface
+	Reachable  []netip.Addr // those that the peer can connect to
+	Multicast  bool         // sent to a group or broadcast, whatever its flag says
+	TCP        bool
+	Room       int  // in a datagram, if the link has less than [slp.MTU]
+	ShowPolicy bool // hand out boot-list and auth-*
 }
 
 // Answer returns the reply to a request, or nil for silence, and a line for the log.
@@ -92,6 +106,8 @@ func (a *Agent) Answer(data []byte, via Arrival) (reply []byte, summary string) 
 	limit := slp.MTU
 	if via.TCP {
 		limit = maxTCPReply
+	} else if via.Room > 0 {
+		limit = min(limit, via.Room)
 	}
 	m := slp.Message{Header: slp.Header{XID: request.XID, Language: request.Language}}
 	x := exchange{Agent: a, via: via, reply: &m, limit: limit}
@@ -189,14 +205,13 @@ func (x *exchange) admit(responders, scopes []string, spi string) ([]string, err
 	return shared, nil
 }
 
-// choose returns the services in scopes that want accepts, and that are in the
+// choose returns those of services in scopes that want accepts, and that are in the
 // language unless that is empty.
-func (x *exchange) choose(scopes []string, language string, want func(*service) bool) ([]*service, error) {
+func (x *exchange) choose(services []*service, scopes []string, language string, want func(*service) bool) ([]*service, error) {
 	var chosen []*service
 	otherLanguage := false
 	language = primary(language)
-	for i := range x.services {
-		s := &x.services[i]
+	for _, s := range services {
 		switch {
 		case !want(s) || !slices.ContainsFunc(s.scopes, func(scope string) bool { return slices.Contains(scopes, scope) }):
 		case language == "" || primary(s.Language) == language:
@@ -226,13 +241,13 @@ func (x *exchange) findServices(request *slp.SrvRqst) error {
 	if err != nil && (!anyScope || !errors.Is(err, slp.ScopeNotSupported)) {
 		return err
 	}
-	matches, err := parseFilter(request.Predicate)
+	f, err := parseFilter(request.Predicate)
 	switch {
 	case err != nil:
 		return fmt.Errorf("%w: %w", err, slp.ParseError)
 	case serviceType == "":
 		return fmt.Errorf("no service type: %w", slp.ParseError)
-	case serviceType == slp.TypeServiceAgent && matches(nil):
+	case serviceType == slp.TypeServiceAgent && f.matches(nil):
 		x.advertise()
 		return nil
 	}
@@ -240,23 +255,30 @@ func (x *exchange) findServices(request *slp.SrvRqst) error {
 	if request.Predicate == "" {
 		language = ""
 	}
-	chosen, err := x.choose(scopes, language, func(s *service) bool { return s.hasType(serviceType) })
-	if err != nil {
-		return err
-	}
+	ofType := func(s *service) bool { return s.hasType(serviceType) }
 	body := &slp.SrvRply{}
 	room := x.room(body)
+	// Whether the language is served does not depend on the filter.
+	if kinds, err := x.choose(x.kinds, scopes, language, ofType); len(kinds) == 0 {
+		return err
+	}
+	chosen, _ := x.choose(x.candidates(f), scopes, language, ofType)
 	listed := map[string]bool{} // one URL may be registered in several languages
 	for _, s := range chosen {
-		if !matches(s.attributes) || listed[s.URL] {
+		if !f.matches(s.attributes) {
 			continue
 		}
-		listed[s.URL] = true
-		x.found++
-		entry := slp.URLEntry{Lifetime: s.Lifetime, URL: s.URL}
-		if room -= entry.Size(); room < 0 {
-			x.reply.Overflow = true
-		} else {
+		for _, url := range s.urls(x.via) {
+			if listed[url] {
+				continue
+			}
+			listed[url] = true
+			x.found++
+			entry := slp.URLEntry{Lifetime: s.Lifetime, URL: url}
+			if room -= entry.Size(); room < 0 {
+				x.reply.Overflow = true
+				return nil
+			}
 			body.Entries = append(body.Entries, entry)
 		}
 	}
@@ -277,14 +299,6 @@ func (x *exchange) advertise() {
 	x.found = 1
 }
 
-// urlHost writes an address as in a URL (RFC 3111 section 3).
-func urlHost(addr netip.Addr) string {
-	if addr.Is6() {
-		return "[" + addr.WithZone("").String() + "]"
-	}
-	return addr.String()
-}
-
 // hasType reports whether s is of a concrete or abstract type (RFC 2608 section 4.1).
 func (s *service) hasType(serviceType string) bool {
 	rest, ok := strings.CutPrefix(s.Type, serviceType)
@@ -295,83 +309,4 @@ func (s *service) hasType(serviceType string) bool {
 func primary(language string) string {
 	language, _, _ = strings.Cut(strings.ToLower(language), "-")
 	return language
-}
-
-func (x *exchange) findAttributes(request *slp.AttrRqst) error {
-	scopes, err := x.admit(request.Responders, request.Scopes, request.SPI)
-	if err != nil {
-		return err
-	}
-	wanted, err := parseTags(request.Tags)
-	if err != nil {
-		return fmt.Errorf("%w: %w", err, slp.ParseError)
-	}
-	serviceType := fold(request.URL)
-	chosen, err := x.choose(scopes, x.reply.Language, func(s *service) bool { return s.URL == request.URL || s.hasType(serviceType) })
-	if err != nil {
-		return err
-	}
-	body := &slp.AttrRply{}
-	room := min(x.room(body), math.MaxUint16)
-	var list []string
-	for _, a := range merge(chosen) {
-		if isPolicy(a.Tag) || !wanted(a.Tag) {
-			continue
-		}
-		x.found++
-		text := a.escaped()
-		if len(a.Values) > 0 {
-			text = "(" + text + ")"
-		}
-		if room -= len(text) + len(","); room < 0 {
-			x.reply.Overflow = true
-		} else {
-			list = append(list, text)
-		}
-	}
-	body.Attributes = strings.Join(list, ",")
-	return nil
-}
-
-// parseTags reads a tag list, which may hold wildcards (RFC 2608 section 9.4).
-func parseTags(tags []string) (func(tag string) bool, error) {
-	if len(tags)+strings.Count(strings.Join(tags, ""), "*") > maxFilterTerms {
-		return nil, fmt.Errorf("more than %d tags and wildcards", maxFilterTerms)
-	}
-	patterns := make([]pattern, len(tags))
-	for i, tag := range tags {
-		var err error
-		if patterns[i], err = parsePattern(tag); err != nil {
-			return nil, err
-		}
-	}
-	return func(tag string) bool {
-		return len(patterns) == 0 || slices.ContainsFunc(patterns, func(p pattern) bool { return p.matches(tag) })
-	}, nil
-}
-
-// merge unites the attributes of services, without duplicate values.
-func merge(services []*service) []Attribute {
-	type tagged struct {
-		tag string
-		value
-	}
-	var merged []Attribute
-	index, seen := map[string]int{}, map[tagged]bool{}
-	for _, s := range services {
-		for _, a := range s.Attributes {
-			i, ok := index[a.Tag]
-			if !ok {
-				i, merged = len(merged), append(merged, Attribute{Tag: a.Tag})
-				index[a.Tag] = i
-			}
-			for j, v := range s.attributes[a.Tag] {
-				if key := (tagged{a.Tag, v}); !seen[key] {
-					seen[key] = true
-					merged[i].Values = append(merged[i].Values, a.Values[j])
-				}
-			}
-		}
-	}
-	return merged
 }

@@ -18,7 +18,8 @@ const (
 	maxFileSize = 16 << 20
 	maxURL      = 1024 // so that a datagram has room for one
 
-	tagScopes = "scopes"
+	tagScopes   = "scopes"
+	tagAuthAddr = "auth-addr"
 )
 
 // File is the content of a registration file.
@@ -253,7 +254,7 @@ func orDefault(scopes []string) []string {
 func template() []string {
 	return []string{
 		tagScopes, slp.AttrName, slp.AttrBootList, "portal-group", "transports",
-		"mgmt-entity", "alias", "auth-name", "auth-addr", "auth-cred",
+		"mgmt-entity", "alias", "auth-name", tagAuthAddr, "auth-cred",
 	}
 }
 

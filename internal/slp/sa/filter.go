@@ -3,6 +3,7 @@ package sa
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 )
@@ -17,14 +18,17 @@ const (
 type attributes map[string][]value
 
 // filter is a parsed predicate (RFC 2608 section 8.1, RFC 2254).
-type filter func(attributes) bool
+type filter struct {
+	matches   func(attributes) bool
+	shortlist shortlist
+}
 
 // parseFilter also takes a filter without its outer parentheses, which is how
 // RFC 4018 prints its compound queries.
 func parseFilter(predicate string) (filter, error) {
 	predicate = strings.TrimSpace(predicate)
 	if predicate == "" {
-		return func(attributes) bool { return true }, nil
+		return filter{matches: func(attributes) bool { return true }}, nil
 	}
 	if predicate[0] != '(' {
 		predicate = "(" + predicate + ")"
@@ -32,7 +36,7 @@ func parseFilter(predicate string) (filter, error) {
 	p := filterParser{rest: predicate}
 	f, err := p.filter(1, false)
 	if err == nil && p.rest != "" {
-		return nil, errors.New("text follows the filter")
+		return filter{}, errors.New("text follows the filter")
 	}
 	return f, err
 }
@@ -53,10 +57,10 @@ func (p *filterParser) accept(token string) bool {
 // value: (!(y=0)) matches y=0,1.
 func (p *filterParser) filter(depth int, negate bool) (filter, error) {
 	if depth > maxFilterDepth {
-		return nil, fmt.Errorf("the filter nests deeper than %d", maxFilterDepth)
+		return filter{}, fmt.Errorf("the filter nests deeper than %d", maxFilterDepth)
 	}
 	if !p.accept("(") {
-		return nil, errors.New(`"(" is missing`)
+		return filter{}, errors.New(`"(" is missing`)
 	}
 	var f filter
 	var err error
@@ -71,7 +75,7 @@ func (p *filterParser) filter(depth int, negate bool) (filter, error) {
 		f, err = p.term(negate)
 	}
 	if err == nil && !p.accept(")") {
-		return nil, errors.New(`")" is missing`)
+		return filter{}, errors.New(`")" is missing`)
 	}
 	return f, err
 }
@@ -79,32 +83,37 @@ func (p *filterParser) filter(depth int, negate bool) (filter, error) {
 // list reads one or more filters, of which all or else one must match.
 func (p *filterParser) list(depth int, negate, all bool) (filter, error) {
 	var parts []filter
+	var lists []shortlist
 	for len(parts) == 0 || strings.HasPrefix(strings.TrimSpace(p.rest), "(") {
 		part, err := p.filter(depth+1, negate)
 		if err != nil {
-			return nil, err
+			return filter{}, err
 		}
-		parts = append(parts, part)
+		parts, lists = append(parts, part), append(lists, part.shortlist)
 	}
-	return func(attrs attributes) bool {
+	combine := union
+	if all {
+		combine = shortest
+	}
+	return filter{shortlist: combine(lists), matches: func(attrs attributes) bool {
 		for _, part := range parts {
-			if part(attrs) != all {
+			if part.matches(attrs) != all {
 				return !all
 			}
 		}
 		return all
-	}, nil
+	}}, nil
 }
 
 func (p *filterParser) term(negate bool) (filter, error) {
 	end := strings.IndexAny(p.rest, "()")
 	if end < 0 {
-		return nil, errors.New(`")" is missing`)
+		return filter{}, errors.New(`")" is missing`)
 	}
 	text := p.rest[:end]
 	p.rest = p.rest[end:]
 	if p.terms += 1 + strings.Count(text, "*"); p.terms > maxFilterTerms {
-		return nil, fmt.Errorf("the filter has more than %d terms and wildcards", maxFilterTerms)
+		return filter{}, fmt.Errorf("the filter has more than %d terms and wildcards", maxFilterTerms)
 	}
 	tag, operand, found := strings.Cut(text, "=")
 	operator := byte('=')
@@ -112,30 +121,40 @@ func (p *filterParser) term(negate bool) (filter, error) {
 		tag, operator = tag[:n], tag[n]
 	}
 	if !found || strings.TrimSpace(tag) == "" || strings.ContainsAny(tag, "*<>~!,") {
-		return nil, errors.New("a term has the form (tag=value), (tag<=value) or (tag>=value)")
+		return filter{}, errors.New("a term has the form (tag=value), (tag<=value) or (tag>=value)")
 	}
 	tag, err := unescape(tag)
 	if err != nil {
-		return nil, err
+		return filter{}, err
 	}
 	tag, operand = fold(tag), strings.TrimSpace(operand)
 	if operator == '=' && operand == "*" {
-		return func(attrs attributes) bool {
+		return filter{matches: func(attrs attributes) bool {
 			_, present := attrs[tag]
 			return present != negate
-		}, nil
+		}}, nil
 	}
 	test, err := comparison(operator, operand)
 	if err != nil {
-		return nil, err
+		return filter{}, err
 	}
-	return func(attrs attributes) bool {
+	var f filter
+	if operator == '=' && !strings.Contains(operand, "*") {
+		text, _ := unescape(operand) // comparison has checked it
+		if addr, err := netip.ParseAddr(text); err == nil && tag == tagAuthAddr {
+			test = func(v value) bool { return v.holds(addr) }
+		} else if !negate {
+			f.shortlist = shortlistOf(term{tag, newValue(text)})
+		}
+	}
+	f.matches = func(attrs attributes) bool {
 		values := attrs[tag]
 		if len(values) == 0 {
 			return negate
 		}
 		return slices.ContainsFunc(values, func(v value) bool { return test(v) != negate })
-	}, nil
+	}
+	return f, nil
 }
 
 // comparison returns the test of one value. Values of different kinds never

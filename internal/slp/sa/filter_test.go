@@ -44,10 +44,10 @@ func TestFilter(t *testing.T) {
 	for want, predicates := range filters {
 		for _, predicate := range predicates {
 			got := "no match"
-			matches, err := parseFilter(predicate)
+			f, err := parseFilter(predicate)
 			if err != nil {
 				got = "error"
-			} else if matches(attrs) {
+			} else if f.matches(attrs) {
 				got = "match"
 			}
 			if got != want {
@@ -65,13 +65,13 @@ func FuzzFilter(f *testing.F) {
 	}
 	attrs := sampleAttributes()
 	f.Fuzz(func(t *testing.T, s string) {
-		if matches, err := parseFilter(s); err == nil {
-			matches(attrs)
+		if f, err := parseFilter(s); err == nil {
+			f.matches(attrs)
 		}
 		// Whatever a name holds, escaped it is one term that finds that name.
 		s = strings.TrimSpace(strings.ToValidUTF8(s, "?"))
-		matches, err := parseFilter(slp.Equals("a", s))
-		if err != nil || !matches(attributes{"a": {newValue(s)}}) {
+		f, err := parseFilter(slp.Equals("a", s))
+		if err != nil || !f.matches(attributes{"a": {newValue(s)}}) {
 			t.Fatalf("%q does not find itself: %v", s, err)
 		}
 	})

@@ -13,11 +13,12 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 
-// link is an interface that has an address.
+// link is an interface.
 type link struct {
 	net.Interface
 	served   bool
 	networks []netip.Prefix // each with our address, or the peer's on a point-to-point link
+	onLink   []netip.Prefix // further networks, known only from routes
 	addrs    []netip.Addr   // those that will last
 }
 
@@ -61,11 +62,35 @@ func readLinks(only []string) (*links, error) {
 				l.addrs = append(l.addrs, own)
 			}
 		}
-		if len(l.networks) > 0 {
-			now.all = append(now.all, l)
+		now.all = append(now.all, l)
+	}
+	return now, now.addOnLinkRoutes(conn)
+}
+
+// addOnLinkRoutes finds the network of an address from DHCPv6, which has no
+// prefix of its own.
+func (ls *links) addOnLinkRoutes(conn *rtnetlink.Conn) error {
+	bare := func(l *link) bool {
+		return l.Flags&net.FlagBroadcast != 0 && slices.ContainsFunc(l.networks, func(p netip.Prefix) bool { return p.Bits() == 128 })
+	}
+	if !slices.ContainsFunc(ls.all, bare) {
+		return nil
+	}
+	routes, err := conn.Route.List()
+	for _, r := range routes {
+		l := ls.byIndex(int(r.Attributes.OutIface))
+		if dst, ok := netip.AddrFromSlice(r.Attributes.Dst); ok && bare(l) && r.Family == unix.AF_INET6 && r.Type == unix.RTN_UNICAST && r.Attributes.Gateway == nil {
+			l.onLink = append(l.onLink, netip.PrefixFrom(dst, int(r.DstLength)))
 		}
 	}
-	return now, nil
+	return err
+}
+
+func (ls *links) lasting() (addrs []netip.Addr) {
+	for _, l := range ls.all {
+		addrs = append(addrs, l.addrs...)
+	}
+	return addrs
 }
 
 // find returns the first link that want accepts, or an empty one.
@@ -86,14 +111,44 @@ func (ls *links) byAddr(own netip.Addr) *link {
 	})
 }
 
-// sourceFor returns the IPv6 address of the link that suits a peer best.
+// reachable returns those of the link's addresses that a peer can connect to:
+// the ones in its network, or else the one that it asked. An IPv6 peer may ask
+// from its link-local address whatever others it has.
+func (l *link) reachable(peer, asked netip.Addr) (list []netip.Addr) {
+	for _, addr := range l.addrs {
+		shared := func(p netip.Prefix) bool { return p.Contains(addr) && p.Contains(peer) }
+		if slices.ContainsFunc(l.networks, shared) || peer.Zone() != "" && addr.Is6() && !addr.IsLinkLocalUnicast() {
+			list = append(list, addr)
+		}
+	}
+	if len(list) == 0 && asked.IsValid() {
+		return []netip.Addr{asked}
+	}
+	return list
+}
+
+// sourceFor returns an IPv6 address of the link, in the peer's scope if it can.
 func (l *link) sourceFor(peer netip.Addr) (best netip.Addr) {
 	for _, addr := range l.addrs {
-		if addr.Is6() && (!best.IsValid() || addr.IsLinkLocalUnicast() == peer.IsLinkLocalUnicast() && best.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast()) {
+		if addr.Is6() && addr.IsLinkLocalUnicast() == peer.IsLinkLocalUnicast() {
+			return addr
+		} else if addr.Is6() {
 			best = addr
 		}
 	}
 	return best
+}
+
+// room returns the size of the largest UDP payload that reaches a peer whole.
+func (l *link) room(peer netip.Addr) int {
+	const udp, ip4, ip6, minMTU6 = 8, 20, 40, 1280
+	switch {
+	case peer.Is4():
+		return l.MTU - ip4 - udp
+	case l.attached(peer):
+		return l.MTU - ip6 - udp
+	}
+	return minMTU6 - ip6 - udp // routers do not fragment
 }
 
 // groups returns the multicast groups in which requests for the service types
@@ -114,7 +169,6 @@ func (l *link) groups(types []string) []netip.Addr {
 			scopes = scopes[:1]
 		}
 		for _, scope := range scopes {
-			groups = append(groups, netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x16})) // for attribute requests
 			for _, serviceType := range types {
 				groups = append(groups, group6(scope, serviceType))
 			}
@@ -131,7 +185,10 @@ const (
 )
 
 func group6(scope byte, serviceType string) netip.Addr {
-	if serviceType == slp.TypeDirectoryAgent {
+	switch serviceType {
+	case "": // attribute requests
+		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x16})
+	case slp.TypeDirectoryAgent:
 		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x23})
 	}
 	var hash uint16
@@ -144,7 +201,7 @@ func group6(scope byte, serviceType string) netip.Addr {
 // Interfaces returns the names of the interfaces served at present.
 func (s *Server) Interfaces() (names []string) {
 	for _, l := range s.links.Load().all {
-		if l.served {
+		if l.served && len(l.networks) > 0 {
 			names = append(names, l.Name)
 		}
 	}
@@ -179,7 +236,10 @@ func (s *Server) refresh() error {
 	if err != nil {
 		return fmt.Errorf("listing interfaces: %w", err)
 	}
-	s.links.Store(now)
+	if old := s.links.Swap(now); old != nil && !slices.Equal(old.lasting(), now.lasting()) {
+		s.directories.changed()
+		nudge(s.directories.seek)
+	}
 
 	types := s.agent.Load().types
 	for m := range s.joined {

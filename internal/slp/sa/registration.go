@@ -60,6 +60,14 @@ func (a Attribute) escaped() string {
 	return b.String()
 }
 
+// listed returns the attribute as an item of an attribute list.
+func (a Attribute) listed() string {
+	if len(a.Values) == 0 {
+		return a.escaped()
+	}
+	return "(" + a.escaped() + ")"
+}
+
 // typeOf returns the service type that a URL implies (RFC 2608 section 4.1).
 func typeOf(url string) string {
 	serviceType, _, _ := strings.Cut(url, "://")

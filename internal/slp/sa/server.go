@@ -31,9 +31,13 @@ const (
 
 // Config says where to serve.
 type Config struct {
-	Interfaces []string // empty: all, including those that appear later
-	Port       uint16
-	Log        progress.Log
+	Interfaces    []string // empty: all, including those that appear later
+	Port          uint16
+	Allow         []netip.Prefix // answered beside the directly attached networks
+	ShowPolicy    bool           // hand out boot-list and auth-* in attribute replies
+	Directories   []netip.Addr   // the only Directory Agents to register with; empty: all that are found
+	NoDirectories bool
+	Log           progress.Log
 }
 
 // Server serves an [Agent] over IPv4 and IPv6: by UDP, multicast and TCP.
@@ -50,6 +54,9 @@ type Server struct {
 
 	mu          sync.Mutex
 	connections []netip.Addr // the peer of each open one
+	complained  time.Time
+
+	directories directories
 }
 
 // Listen opens the sockets. Requests queue from then on, until [Server.Serve].
@@ -61,6 +68,7 @@ func Listen(cfg Config, agent *Agent) (_ *Server, err error) {
 	}
 	s := &Server{cfg: cfg, joined: map[membership]bool{}}
 	s.agent.Store(agent)
+	s.directories.known, s.directories.seek = map[netip.Addr]*directory{}, make(chan struct{}, 1)
 	defer func() {
 		if err != nil {
 			s.close()
@@ -75,13 +83,20 @@ func Listen(cfg Config, agent *Agent) (_ *Server, err error) {
 	if s.tcp, err = net.ListenTCP("tcp", &net.TCPAddr{Port: int(cfg.Port)}); err != nil {
 		return nil, err
 	}
-	if s.changes, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR}); err != nil {
+	if s.changes, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_LINK}); err != nil {
 		return nil, fmt.Errorf("watching addresses: %w", err)
 	}
 	if err = s.refresh(); err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+// Update replaces what is served, in one step.
+func (s *Server) Update(agent *Agent) error {
+	s.agent.Store(agent)
+	s.directories.changed()
+	return s.refresh() // IPv6 has a group for each service type
 }
 
 func (s *Server) sockets() []*socket {
@@ -107,14 +122,19 @@ func (s *Server) close() {
 	}
 }
 
-// Serve answers until ctx ends, which is no error, and closes the sockets.
+// Serve answers until ctx ends, which is no error. Then it closes the sockets
+// and withdraws from Directory Agents.
 func (s *Server) Serve(ctx context.Context) error {
 	group, running := errgroup.WithContext(ctx)
 	for _, udp := range s.sockets() {
-		group.Go(func() error { return s.serveUDP(udp) })
+		group.Go(func() error { return s.serveUDP(running, udp) })
 	}
 	group.Go(s.followAddresses)
 	group.Go(func() error { return s.serveTCP(running, group) })
+	if !s.cfg.NoDirectories {
+		group.Go(func() error { return s.seekDirectories(running) })
+	}
+	defer s.directories.workers.Wait()
 	<-running.Done()
 	s.close()
 	if err := group.Wait(); ctx.Err() == nil {
@@ -123,31 +143,59 @@ func (s *Server) Serve(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) serveUDP(udp *socket) error {
-	buf := make([]byte, maxRequest)
+func (s *Server) serveUDP(ctx context.Context, udp *socket) error {
+	buf, limit := make([]byte, maxRequest), newLimiter(time.Now())
 	for {
 		request, r, err := udp.receive(buf)
 		if err != nil {
 			return err
 		}
-		links, peer := s.links.Load(), r.peer.Addr()
-		link := links.byIndex(r.index)
-		if !link.served {
+		link, peer, now := s.links.Load().byIndex(r.index), r.peer.Addr(), time.Now()
+		m, _ := slp.Decode(request) // Answer deals with errors
+		if advert, ok := m.Body.(*slp.DAAdvert); ok {
+			s.advertised(ctx, peer, link, advert)
 			continue
 		}
-		via := Arrival{Local: r.local, Own: links.own, Multicast: r.to != r.local}
-		if !via.Local.IsValid() {
-			via.Local = link.sourceFor(peer)
+		if !link.served || !s.admits(peer, link) {
+			continue
 		}
+		if !limit.allows(peer, now) {
+			s.complain("dropping requests from %s, which asks too often or whose address is being forged", peer)
+			continue
+		}
+		via := s.arrival(link, peer, r.local)
+		via.Multicast = r.to != r.local
 		reply, summary := s.agent.Load().Answer(request, via)
 		s.cfg.Log.Debugf("%s to %s: %s", peer, r.to, summary)
 		if reply == nil {
 			continue
 		}
+		limit.charge(peer, now)
 		if err := udp.send(reply, r); err != nil {
 			s.cfg.Log.Debugf("replying to %s: %v", peer, err)
 		}
 	}
+}
+
+func (s *Server) arrival(l *link, peer, local netip.Addr) Arrival {
+	if !local.IsValid() {
+		local = l.sourceFor(peer)
+	}
+	return Arrival{
+		Peer: peer, Local: local, Own: s.links.Load().own, OnLink: l.addrs, Reachable: l.reachable(peer, local),
+		Room: l.room(peer), ShowPolicy: s.cfg.ShowPolicy,
+	}
+}
+
+// towards returns the link of a TCP connection, which does not tell where it came in.
+func (ls *links) towards(local, peer netip.Addr) *link {
+	if peer.Zone() != "" {
+		return ls.byAddr(peer)
+	}
+	if l := ls.find(func(l *link) bool { return l.attached(peer) }); l.Index != 0 {
+		return l
+	}
+	return ls.byAddr(local)
 }
 
 func (s *Server) serveTCP(ctx context.Context, group *errgroup.Group) error {
@@ -164,8 +212,10 @@ func (s *Server) serveTCP(ctx context.Context, group *errgroup.Group) error {
 		}
 		pause.Reset()
 		local, peer := addrOf(conn.LocalAddr()), addrOf(conn.RemoteAddr())
-		if len(s.cfg.Interfaces) > 0 && !s.links.Load().byAddr(local).served || !s.enter(peer) {
-			s.cfg.Log.Debugf("%s to %s by TCP: refused, as the address is not served or too many connections are open", peer, local)
+		links := s.links.Load()
+		link := links.towards(local, peer)
+		if len(s.cfg.Interfaces) > 0 && !links.byAddr(local).served || !s.admits(peer, link) || !s.enter(peer) {
+			s.cfg.Log.Debugf("%s to %s by TCP: refused, as an address is not served or too many connections are open", peer, local)
 			conn.Close()
 			continue
 		}
@@ -173,7 +223,7 @@ func (s *Server) serveTCP(ctx context.Context, group *errgroup.Group) error {
 			defer conn.Close()
 			defer s.leave(peer)
 			defer context.AfterFunc(ctx, func() { conn.Close() })()
-			s.converse(conn, local, peer)
+			s.converse(conn, s.arrival(link, peer, local))
 			return nil
 		})
 	}
@@ -209,14 +259,15 @@ func (s *Server) leave(peer netip.Addr) {
 }
 
 // converse answers requests until the peer is done, slow or unintelligible.
-func (s *Server) converse(conn net.Conn, local, peer netip.Addr) {
+func (s *Server) converse(conn net.Conn, via Arrival) {
+	via.TCP = true
 	for conn.SetDeadline(time.Now().Add(exchangeTimeout)) == nil {
 		request, err := slp.ReadFrame(conn, maxRequest)
 		if err != nil {
 			return
 		}
-		reply, summary := s.agent.Load().Answer(request, Arrival{Local: local, Own: s.links.Load().own, TCP: true})
-		s.cfg.Log.Debugf("%s to %s by TCP: %s", peer, local, summary)
+		reply, summary := s.agent.Load().Answer(request, via)
+		s.cfg.Log.Debugf("%s to %s by TCP: %s", via.Peer, via.Local, summary)
 		if reply == nil {
 			return
 		}

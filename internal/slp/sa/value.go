@@ -3,6 +3,7 @@ package sa
 import (
 	"cmp"
 	"errors"
+	"net/netip"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -47,6 +48,16 @@ func newValue(s string) value {
 
 func (v value) compare(other value) int {
 	return cmp.Or(cmp.Compare(v.number, other.number), cmp.Compare(v.text, other.text))
+}
+
+// holds reports whether v is an address, or a network that has it. RFC 4018
+// knows only addresses, but access lists name networks.
+func (v value) holds(addr netip.Addr) bool {
+	if network, err := netip.ParsePrefix(v.text); err == nil {
+		return network.Contains(addr)
+	}
+	own, _ := netip.ParseAddr(v.text)
+	return own == addr
 }
 
 // unescape restores a value, which must be UTF-8 unless it is opaque.
