@@ -70,10 +70,7 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.uplinks != nil {
-		r.uplinks.Close() // no lease may arrive after the hand-over
-	}
-	r.handOver(r.uplinks, a.disk.Sessions...)
+	a.handOver(ctx, resolution)
 	a.disk.Resolution, a.disk.run = *resolution, r
 	return &a.disk, nil
 }

@@ -90,12 +90,12 @@ func Write(run string, interfaces []Interface, renewed bool) error {
 	var errs []error
 	for _, i := range interfaces {
 		i.Domains = slices.DeleteFunc(slices.Clone(i.Domains), func(d string) bool { return !isPlain(d) })
-		stem := "05-iscsiboot-" + plain(i.Name, '_')
-		if _, err := os.Stat(run + "/systemd/network/" + stem + ".link"); err == nil {
+		stem := i.stem()
+		if _, err := os.Stat(run + "/systemd/network/" + stem + ".network"); err == nil {
 			continue // the first caller had the lease, and so knew more
 		}
 		files := []file{
-			{"systemd/network/" + stem + ".link", i.linkFile()},
+			i.linkFile(),
 			{"systemd/network/" + stem + ".network", i.networkFile(renewed)},
 			{"NetworkManager/conf.d/" + stem + ".conf", i.networkManagerFile()},
 		}
@@ -110,9 +110,23 @@ func Write(run string, interfaces []Interface, renewed bool) error {
 	return errors.Join(errs...)
 }
 
+// KeepNames is for links that stay up, but are the real system's to manage.
+// Before Linux 6.2 udev would fail to rename them, and networkd would then wait
+// for that for ever.
+func KeepNames(run string, links []*network.Link) error {
+	var errs []error
+	for _, link := range links {
+		f := Interface{Link: link}.linkFile()
+		errs = append(errs, uplink.ReplaceFile(run+"/"+f.path, []byte(f.text)))
+	}
+	return errors.Join(errs...)
+}
+
+func (i Interface) stem() string { return "05-iscsiboot-" + plain(i.Name, '_') }
+
 type file struct{ path, text string }
 
-const header = "# Written by iscsiboot: an iSCSI disk depends on this interface.\n"
+const header = "# Written by iscsiboot: this interface has been up since the initramfs.\n"
 
 // plain replaces each byte that could mean something to a shell, udev or systemd.
 func plain(s string, with byte) string {

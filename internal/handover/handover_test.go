@@ -110,18 +110,44 @@ func TestOnlyWhatASessionUsesIsKept(t *testing.T) {
 	h := l.Local("", "")
 	h.Must("sh", "-ec", "ip link add br0 type bridge; ip link set eth0 master br0 up")
 	t.Cleanup(func() { h.Must("ip", "link", "delete", "br0") })
-	set, err := uplink.Start(t.Context(), uplink.Config{Interfaces: []string{"br0", "eth1"}})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer set.Close()
-	up, changed := set.Current()
-	for ; len(up) < 2; up, changed = set.Current() {
-		<-changed
-	}
+	set := leaseTwo(t, "br0", "eth1")
+	up, _ := set.Current()
 	needed, err := handover.Needed([]netip.Addr{up[0].Addrs[0].Addr()}, set)
 	if err != nil || len(needed) != 2 || needed[0].Name != "br0" || needed[1].Name != "eth0" || needed[1].Record != nil {
 		t.Fatalf("got %+v, %v", needed, err)
 	}
 	contains(t, write(t, t.TempDir(), needed...)["net-br0.conf"], "IPV4GATEWAY='192.0.2.1'", "IPV4DNS0='192.0.2.1'", "DOMAINSEARCH='example.com'")
+
+	set.Close()
+	if left, err := set.Release(func(*network.Link) bool { return false }); err != nil || len(left) != 3 {
+		t.Errorf("links that the settings name must stay up; got %v, %v", left, err)
+	}
+}
+
+func TestOtherCardsAreLeftAsFound(t *testing.T) {
+	l := lab.New(t)
+	l.Host("server", "192.0.2.1").Dnsmasq()
+	h := l.Local("", "")
+	set := leaseTwo(t)
+	set.Close()
+	left, err := set.Release(func(link *network.Link) bool { return link.Name == "eth0" })
+	if err != nil || len(left) != 1 || left[0].Name != "eth0" {
+		t.Fatalf("got %v, %v", left, err)
+	}
+	if got := h.Must("sh", "-c", "ip -o address; ip -o link show up"); strings.Contains(got, "eth1") || !strings.Contains(got, "inet 192.0.2.") {
+		t.Errorf("only eth0 should be in use:\n%s", got)
+	}
+}
+
+func leaseTwo(t *testing.T, interfaces ...string) *uplink.Set {
+	t.Helper()
+	set, err := uplink.Start(t.Context(), uplink.Config{Interfaces: interfaces})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(set.Close)
+	for up, changed := set.Current(); len(up) < 2; up, changed = set.Current() {
+		<-changed
+	}
+	return set
 }

@@ -19,9 +19,9 @@ func (i Interface) match(nameKey string) string {
 }
 
 // linkFile displaces udev's default, which gives a bond or bridge a new MAC
-// address, and from Linux 6.2 on renames a card that is up.
-func (i Interface) linkFile() string {
-	return i.match("OriginalName") + "\n[Link]\nMACAddressPolicy=none\n"
+// address, and a card a new name.
+func (i Interface) linkFile() file {
+	return file{"systemd/network/" + i.stem() + ".link", i.match("OriginalName") + "\n[Link]\nMACAddressPolicy=none\n"}
 }
 
 // networkFile has networkd manage the interface, since an unmanaged one brings

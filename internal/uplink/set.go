@@ -108,6 +108,7 @@ type Set struct {
 	// missing and faults are the builder's.
 	missing, faults []string
 	workers         map[int]*worker // by interface index
+	raised          []int           // the links that workers brought up
 	changed         chan struct{}
 }
 

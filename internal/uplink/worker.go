@@ -166,7 +166,7 @@ func (w *worker) bringUp(ctx context.Context) {
 	}
 	var err error
 	if !w.link.Up {
-		err = network.SetUp(w.link.Index)
+		err = w.raise(ctx)
 	}
 	if err == nil {
 		err = w.configure(ctx)
