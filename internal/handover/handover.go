@@ -3,7 +3,6 @@
 package handover
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -87,44 +86,64 @@ func routers(index int) (routers []netip.Addr) {
 // keeps those of earlier calls. renewed says that a supervisor renews the leases.
 // Calls must not overlap.
 func Write(run string, interfaces []Interface, renewed bool) error {
-	var errs []error
+	w := &writer{run: run}
 	for _, i := range interfaces {
-		i.Domains = slices.DeleteFunc(slices.Clone(i.Domains), func(d string) bool { return !isPlain(d) })
-		stem := i.stem()
-		if _, err := os.Stat(run + "/systemd/network/" + stem + ".network"); err == nil {
+		networkFile := i.path(systemdDir, ".network")
+		if w.has(networkFile) {
 			continue // the first caller had the lease, and so knew more
 		}
-		files := []file{
-			i.linkFile(),
-			{"systemd/network/" + stem + ".network", i.networkFile(renewed)},
-			{"NetworkManager/conf.d/" + stem + ".conf", i.networkManagerFile()},
-		}
+		i.Domains = slices.DeleteFunc(slices.Clone(i.Domains), func(d string) bool { return !isPlain(d) })
+		i.tellUdev(w)
+		w.write(networkFile, i.networkFile(renewed))
+		w.write(i.path("NetworkManager/conf.d", ".conf"), i.networkManagerFile())
 		// Shells read these, and they know an interface only by its exact name.
 		if isPlain(i.Name) {
-			files = slices.Concat(files, i.ifupdownFiles(run), i.klibcFiles(run))
-		}
-		for _, f := range files {
-			errs = append(errs, uplink.ReplaceFile(run+"/"+f.path, []byte(f.text)))
+			if i.tellIfupdown(w); i.Record != nil {
+				i.tellCloudInit(w)
+			}
 		}
 	}
-	return errors.Join(errs...)
+	return w.err
 }
 
 // KeepNames is for links that stay up, but are the real system's to manage.
 // Before Linux 6.2 udev would fail to rename them, and networkd would then wait
 // for that for ever.
 func KeepNames(run string, links []*network.Link) error {
-	var errs []error
+	w := &writer{run: run}
 	for _, link := range links {
-		f := Interface{Link: link}.linkFile()
-		errs = append(errs, uplink.ReplaceFile(run+"/"+f.path, []byte(f.text)))
+		(&Interface{Link: link}).tellUdev(w)
 	}
-	return errors.Join(errs...)
+	return w.err
 }
 
-func (i Interface) stem() string { return "05-iscsiboot-" + plain(i.Name, '_') }
+const systemdDir = "systemd/network"
 
-type file struct{ path, text string }
+// path sorts before the files of netplan and cloud-init, which start with 10.
+func (i *Interface) path(dir, extension string) string {
+	return dir + "/05-iscsiboot-" + plain(i.Name, '_') + extension
+}
+
+// writer goes on after a failure, and keeps the last.
+type writer struct {
+	run string
+	err error
+}
+
+func (w *writer) has(path string) bool {
+	_, err := os.Stat(w.run + "/" + path)
+	return err == nil
+}
+
+// write makes no empty file.
+func (w *writer) write(path, text string) {
+	if text == "" {
+		return
+	}
+	if err := uplink.ReplaceFile(w.run+"/"+path, []byte(text)); err != nil {
+		w.err = err
+	}
+}
 
 const header = "# Written by iscsiboot: this interface has been up since the initramfs.\n"
 

@@ -7,7 +7,7 @@ import (
 
 // match knows a card by its address, whatever it is called by then. A VLAN,
 // bond or bridge shares that address, but is never renamed.
-func (i Interface) match(nameKey string) string {
+func (i *Interface) match(nameKey string) string {
 	if i.Stacked() || len(i.MAC) == 0 {
 		return fmt.Sprintf("%s[Match]\n%s=%s\n", header, nameKey, plain(i.Name, '?'))
 	}
@@ -18,15 +18,15 @@ func (i Interface) match(nameKey string) string {
 	return text
 }
 
-// linkFile displaces udev's default, which gives a bond or bridge a new MAC
+// tellUdev displaces udev's default, which gives a bond or bridge a new MAC
 // address, and a card a new name.
-func (i Interface) linkFile() file {
-	return file{"systemd/network/" + i.stem() + ".link", i.match("OriginalName") + "\n[Link]\nMACAddressPolicy=none\n"}
+func (i *Interface) tellUdev(w *writer) {
+	w.write(i.path(systemdDir, ".link"), i.match("OriginalName")+"\n[Link]\nMACAddressPolicy=none\n")
 }
 
 // networkFile has networkd manage the interface, since an unmanaged one brings
 // neither name servers nor network-online.target.
-func (i Interface) networkFile(renewed bool) string {
+func (i *Interface) networkFile(renewed bool) string {
 	text := i.match("Name")
 	if i.Record == nil {
 		return text + "\n[Link]\nUnmanaged=yes\n"
@@ -76,7 +76,7 @@ func (i Interface) networkFile(renewed bool) string {
 
 // networkManagerFile uses the one way of being unmanaged that no profile and no
 // nmcli command overrides.
-func (i Interface) networkManagerFile() string {
+func (i *Interface) networkManagerFile() string {
 	// NetworkManager compares a card's permanent address.
 	spec := "mac:" + i.CardMAC.String()
 	if len(i.CardMAC) == 0 || i.Stacked() {

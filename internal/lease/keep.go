@@ -200,7 +200,7 @@ func (k *keeper) isOurs(h held) bool {
 func (k *keeper) extend(ctx context.Context, h held) {
 	log := k.logFor(h)
 	// A client that has gone may have left a lifetime on the address.
-	if slices.Contains(h.link.Addrs, network.Addr{Prefix: h.Addr}) {
+	if h.expires() {
 		if err := network.KeepAddr(h.link.Index, h.Addr); err != nil {
 			log.Infof("warning: %v", err)
 		}

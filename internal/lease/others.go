@@ -18,11 +18,9 @@ import (
 // renewed twice comes to no harm.
 func (h held) otherClient() string {
 	index, addr := strconv.Itoa(h.link.Index), h.Addr.Addr()
-	// We give an address no lifetime, so whoever did has taken it over.
-	expires := slices.Contains(h.link.Addrs, network.Addr{Prefix: h.Addr})
 	// networkd saves no DHCPv6 lease.
 	networkd := has("/run/systemd/netif/leases/"+index, "\nADDRESS="+addr.String()+"\n") ||
-		addr.Is6() && expires && has("/run/systemd/netif/links/"+index, "\nDHCP6_CLIENT_")
+		addr.Is6() && h.expires() && has("/run/systemd/netif/links/"+index, "\nDHCP6_CLIENT_")
 	if networkd && runs("systemd-network") {
 		return "systemd-networkd"
 	}
@@ -49,6 +47,11 @@ func (h held) otherClient() string {
 		return "another DHCP client"
 	}
 	return ""
+}
+
+// expires reports whether the address has a lifetime, which only another client gives it.
+func (h held) expires() bool {
+	return slices.ContainsFunc(h.link.Addrs, func(a network.Addr) bool { return a.Prefix == h.Addr && !a.Permanent })
 }
 
 func has(file, text string) bool {
