@@ -10,6 +10,8 @@ _iscsiboot() {
 	FILE:--* | DIR:--*) return ;; # bash offers file names
 	*:--interface) words=$(ls /sys/class/net) ;;
 	*:--kernel-version) words=$(ls /lib/modules 2>/dev/null) ;;
+	*:--from) words='lio tgt' ;;
+	*:--boot) words=acl ;;
 	*:--compress) words='auto zstd xz gzip none' ;;
 	?*:--*) ;;
 	*)
