@@ -25,25 +25,25 @@ func Advertise(exports []Export, rules []BootRule, scopes []string) (regs []sa.R
 			warnings = append(warnings, fmt.Sprintf("target %q is not advertised: %v", e.Target, err))
 			continue
 		}
-		identities := identities(e.Access)
-		for _, access := range identities {
-			var bootList []string
+		identities := identities(e.Access, func(a Access) (bootList []string) {
 			for i, rule := range rules {
 				if rule.covers(e.Target) {
-					names := rule.bootList(access)
+					names := rule.bootList(a)
 					bootList, used[i] = append(bootList, names...), used[i] || len(names) > 0
 				}
 			}
-			slices.Sort(bootList)
-			bootList = slices.Compact(bootList)
+			return bootList
+		})
+		for _, id := range identities {
+			bootList := slices.Compact(slices.Sorted(slices.Values(id.bootList)))
 			for _, name := range bootList {
 				if name = fold(name); !slices.Contains(disks[name], e.Target) {
 					disks[name] = append(disks[name], e.Target)
 				}
 			}
-			path, attributes := urlEscape(e.Target), e.attributes(access, bootList)
+			path, attributes := urlEscape(e.Target), e.attributes(id.Access, bootList)
 			if len(identities) > 1 {
-				path += "/" + access.identity()
+				path += "/" + id.label()
 			}
 			for _, portal := range e.Portals {
 				if portal.Addr().IsLoopback() {
@@ -72,30 +72,37 @@ func Advertise(exports []Export, rules []BootRule, scopes []string) (regs []sa.R
 	return regs, warnings
 }
 
-// identities merges the names that share their other conditions. What is left
-// cannot be told in one registration (RFC 4018 section 4.1.2).
-func identities(list []Access) (merged []Access) {
+// identity is what one registration can tell (RFC 4018 section 4.1.2).
+type identity struct {
+	Access
+	bootList []string
+}
+
+// identities merges the names that share their other conditions.
+func identities(list []Access, mayBoot func(Access) []string) (merged []identity) {
 	place := map[string]int{}
 	for _, a := range list {
+		names := []string{anyone}
 		if len(a.Names) > 0 {
 			// An ACL for an initiator that is called "any" admits only that one.
 			if a.Names = slices.DeleteFunc(slices.Clone(a.Names), isEveryone); len(a.Names) == 0 {
 				continue
 			}
+			names = a.Names
 		}
-		id := a.identity()
-		if i, ok := place[id]; ok {
-			merged[i].Names = append(merged[i].Names, a.Names...)
-		} else {
-			place[id], merged = len(merged), append(merged, a)
+		i, ok := place[a.label()]
+		if !ok {
+			i, merged = len(merged), append(merged, identity{Access: Access{Networks: a.Networks, Users: a.Users}})
+			place[a.label()] = i
 		}
+		merged[i].Names, merged[i].bootList = append(merged[i].Names, names...), append(merged[i].bootList, mayBoot(a)...)
 	}
 	return merged
 }
 
-// identity stays the same while names come and go, and does not spell out the policy.
-func (a Access) identity() string {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%t %v %q", len(a.Names) == 0, a.Networks, a.Users))
+// label stays the same while names come and go, and does not spell out the policy.
+func (a Access) label() string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%v %q", a.Networks, a.Users))
 	return fmt.Sprintf("%x", sum[:6])
 }
 

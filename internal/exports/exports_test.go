@@ -1,11 +1,10 @@
 package exports
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
-
-	"github.com/google/go-cmp/cmp"
 
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
@@ -68,24 +67,16 @@ func TestNamesSurviveTheURL(t *testing.T) {
 
 func TestTgtACL(t *testing.T) {
 	for acl, want := range map[string]string{
-		"":                              "closed",
-		"iqn.a:h":                       "closed",
-		"192.0.2.7 ALL":                 "",
-		"ALL short":                     "short",
-		"ALL iqn.a:h ALL":               "iqn.a:h ALL",
-		"host.example.com 192.0.2.0/24": "192.0.2.0/24",
-		"[2001:db8::]/64 iqn.a:h":       "iqn.a:h 2001:db8::/64",
+		"":                              "[]",
+		"iqn.a:h":                       "[{[iqn.a:h] [] []}]",
+		"192.0.2.7 ALL":                 "[{[] [] []}]",
+		"ALL short":                     "[{[short] [] []} {[] [] []}]",
+		"iqn.a:h ALL":                   "[{[iqn.a:h ALL] [] []}]",
+		"host.example.com 192.0.2.0/24": "[{[] [192.0.2.0/24] []}]",
+		"[2001:db8::]/64 iqn.a:h":       "[{[iqn.a:h] [] []} {[] [2001:db8::/64] []}]",
 	} {
-		access, ok := (&tgtTarget{acl: strings.Fields(acl)}).access()
-		got := access.Names
-		for _, network := range access.Networks {
-			got = append(got, network.String())
-		}
-		if !ok {
-			got = []string{"closed"}
-		}
-		if diff := cmp.Diff(want, strings.Join(got, " ")); diff != "" {
-			t.Errorf("%q: %s", acl, diff)
+		if got := fmt.Sprint((&tgtTarget{acl: strings.Fields(acl)}).access()); got != want {
+			t.Errorf("%q: %s, want %s", acl, got, want)
 		}
 	}
 }

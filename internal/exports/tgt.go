@@ -59,9 +59,9 @@ func parseTgt(portals, targets string) (exports []Export) {
 		groups[i].Portals = append(groups[i].Portals, portal)
 	}
 	for _, t := range parseTgtTargets(targets) {
-		if access, ok := t.access(); ok && t.iscsi && t.ready && t.units {
+		if access := t.access(); len(access) > 0 && t.iscsi && t.ready && t.units {
 			for _, e := range groups {
-				e.Target, e.Access = t.name, []Access{access}
+				e.Target, e.Access = t.name, access
 				exports = append(exports, e)
 			}
 		}
@@ -96,9 +96,10 @@ func parseTgtTargets(shown string) (targets []*tgtTarget) {
 }
 
 // access reads the ACL, where tgtadm lists addresses and then names with nothing
-// between. An initiator must match an address, and a name if there is any.
-func (t *tgtTarget) access() (a Access, admitsAnyone bool) {
-	a.Users = t.users
+// between. tgt 1.0.85 admits an initiator that matches either. Some versions
+// demand both, and then fewer have access than this says.
+func (t *tgtTarget) access() (ways []Access) {
+	var a Access
 	everywhere := false
 	for _, entry := range t.acl {
 		address := strings.NewReplacer("[", "", "]", "").Replace(entry)
@@ -116,10 +117,15 @@ func (t *tgtTarget) access() (a Access, admitsAnyone bool) {
 			a.Names = append(a.Names, entry)
 		}
 	}
-	if everywhere {
-		a.Networks = nil
+	if len(a.Names) > 0 {
+		ways = append(ways, Access{Names: a.Names, Users: t.users})
 	}
-	return a, everywhere || len(a.Networks) > 0
+	if everywhere {
+		ways = append(ways, Access{Users: t.users})
+	} else if len(a.Networks) > 0 {
+		ways = append(ways, Access{Networks: a.Networks, Users: t.users})
+	}
+	return ways
 }
 
 func isISCSIName(s string) bool {
