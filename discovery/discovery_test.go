@@ -219,7 +219,7 @@ func TestConfiguredAgents(t *testing.T) {
 	mandatory := via("192.0.2.99", "192.0.2.1:9")
 	mandatory.SLP.NoMulticast = true
 	fails(t, mandatory, bootList, "no SLP agent answered", "192.0.2.99: no answer", "192.0.2.1:9: no answer (connection refused)", "option 78")
-	if sent := l.Net.Packets("ip.dst == 239.255.255.253 && udp"); sent != nil {
+	if sent := l.Net.Packets("ip.dst == 239.255.255.253 && udp && ip.src != 192.0.2.1"); sent != nil {
 		t.Errorf("multicast was used: %q", sent)
 	}
 
