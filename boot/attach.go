@@ -48,6 +48,9 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 		return nil, err
 	}
 	defer r.close()
+	if r.ipsec != nil && !r.settings.Supervise {
+		return nil, final(stageSettings, exitSettings, "IPsec needs a process that renews its keys; leave out iscsiboot.supervise=0")
+	}
 	a := &attacher{run: r, direct: cfg.Direct, kernel: sync.OnceValues(func() (*kernel.Initiator, error) {
 		k, err := kernel.Open(ctx)
 		if err != nil {
@@ -72,12 +75,17 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 	}
 	a.handOver(ctx, resolution)
 	a.disk.Resolution, a.disk.run = *resolution, r
+	r.keepIPsec = len(a.disk.paths) > 0
 	return &a.disk, nil
 }
 
 // request sums up the settings that decide the target.
 func (r *run) request() string {
-	return fmt.Sprint(r.settings.Initiator.Fold(), r.settings.Interfaces, r.settings.Paths)
+	request := fmt.Sprint(r.settings.Initiator.Fold(), r.settings.Interfaces, r.settings.Paths)
+	if r.ipsec != nil {
+		request += protectedMark
+	}
+	return request
 }
 
 // remembered returns what an earlier call with the same settings resolved, if
@@ -158,6 +166,9 @@ func existing(resolution *Resolution) []sessions.Session {
 func (a *attacher) resume(ctx context.Context, k *kernel.Initiator, resolution *Resolution, found []sessions.Session) error {
 	chosen := max(0, slices.IndexFunc(found, func(s sessions.Session) bool { return s.LoggedIn() }))
 	for i, s := range found {
+		if err := a.protectExisting(ctx, s); err != nil {
+			return err
+		}
 		portals := slices.DeleteFunc(slices.Clone(resolution.Candidates), func(c Candidate) bool { return !c.Target.Equal(s.Target) })
 		p := a.newPath(resolution, portals, s.Record != nil && s.Record.Multipath)
 		orphan := s.Record != nil && !s.Record.Supervised()

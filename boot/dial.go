@@ -76,7 +76,12 @@ func (r *run) dial(ctx context.Context, portal rootpath.Portal, netdev string) (
 				return err
 			}
 			_ = c.Control(func(fd uintptr) { err = ways[i](int(fd), to.Addr()) }) // the socket is new, so it is open
-			return err
+			if err != nil {
+				return err
+			}
+			ctx, cancel := context.WithTimeout(ctx, dialPatience)
+			defer cancel()
+			return r.secure(ctx, to, c)
 		}
 		conn, errs[i] = dialer.DialContext(ctx, "tcp", portal.String())
 		return conn, errs[i]
@@ -98,7 +103,7 @@ func (r *run) explainDial(portal rootpath.Portal, err error) error {
 	errors.As(err, &errno)
 	var op *net.OpError
 	switch {
-	case errors.Is(err, policy.ErrForbidden) && errors.As(err, &op):
+	case (errors.Is(err, policy.ErrForbidden) || errors.As(err, new(ipsecError))) && errors.As(err, &op):
 		return op.Err
 	case errors.As(err, &lookup) && lookup.IsNotFound:
 		return fmt.Errorf("DNS does not know %s; check the name, or give an address", portal.Host)

@@ -2,6 +2,7 @@ package boot
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -43,8 +44,10 @@ func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, pat
 	defer cancel()
 	answered, err := race(ctx, len(searches), func(ctx context.Context, i int) (s search, err error) {
 		s = searches[i]
-		s.found, err = discovery.Find(ctx, r.discoveryConfig(s.up), discovery.Query{Initiator: s.me.name, Target: path.Target})
+		s.found, err = r.find(ctx, r.discoveryConfig(s.up), discovery.Query{Initiator: s.me.name, Target: path.Target})
 		switch {
+		case errors.As(err, new(*Error)):
+			return s, err
 		case err != nil && path.Source == "":
 			return s, passing(stageDiscovery, exitNoTarget, "neither the settings nor DHCP give a root path, and %w", err)
 		case err != nil:

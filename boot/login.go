@@ -44,6 +44,9 @@ func (r *run) login(ctx context.Context, req loginRequest, c Candidate, isid fun
 	if err := r.admit(c); err != nil {
 		return connection{}, passing(stageLogin, exitAuth, "%w", err)
 	}
+	if r.ipsec != nil {
+		r.ipsec.SetName(req.initiator)
+	}
 	patience := r.patience(ctx, req.lastResort)
 	conn, session, err := iscsi.Connect(ctx, c.Portal, r.loginConfig(req.initiator, c),
 		func(ctx context.Context, portal rootpath.Portal) (*iscsi.Conn, iscsi.ISID, error) {

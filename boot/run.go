@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
@@ -29,6 +30,9 @@ type run struct {
 	cancel   context.CancelFunc
 	// initramfs says that the host is booting.
 	initramfs bool
+	// ipsec is nil unless it is configured. keepIPsec says that a session needs it.
+	ipsec     *ipsec.Host
+	keepIPsec bool
 
 	// uplinks is nil while the network stage has not run, or is not needed.
 	uplinks *uplink.Set
@@ -56,6 +60,9 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	if err := checkFirmware(s, cfg); err != nil {
 		return nil, nil, err
 	}
+	if err := r.startIPsec(); err != nil {
+		return nil, nil, err
+	}
 	if s.Timeout > 0 {
 		ctx, r.cancel = context.WithTimeout(ctx, s.Timeout)
 	} else {
@@ -75,7 +82,7 @@ func withVerbosity(log progress.Log, verbose bool) progress.Log {
 // quietly returns a run for work in the background, whose progress is detail.
 func (r *run) quietly() *run {
 	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
-	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, uplinks: r.uplinks}
+	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, ipsec: r.ipsec, uplinks: r.uplinks}
 	quiet.report.close()
 	return quiet
 }
@@ -83,6 +90,7 @@ func (r *run) quietly() *run {
 func (r *run) close() {
 	r.cancel()
 	r.report.close()
+	r.stopIPsec()
 	if r.uplinks != nil {
 		r.uplinks.Close()
 	}

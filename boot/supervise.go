@@ -50,6 +50,14 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	defer cancel()
 	d.run.log = withVerbosity(log, d.run.settings.Verbose)
 	d.run.guard.LogTo(d.run.log)
+	if h := d.run.ipsec; h != nil {
+		h.LogTo(d.run.log)
+		defer func() {
+			if ctx.Err() == nil { // otherwise the sessions are still there
+				h.Close()
+			}
+		}()
+	}
 	r := d.run.quietly()
 	var taken []rootpath.Portal
 	for _, p := range d.paths {
@@ -179,7 +187,7 @@ func (r *run) locate(ctx context.Context, initiator rootpath.Name, was Candidate
 	} else if was.Source != "slp" && was.Source != "isns" {
 		return nil
 	}
-	found, err := discovery.Find(ctx, r.discoveryConfig(up), discovery.Query{Initiator: initiator, Target: was.Target})
+	found, err := r.find(ctx, r.discoveryConfig(up), discovery.Query{Initiator: initiator, Target: was.Target})
 	if err != nil {
 		r.log.Debugf("discovery: %v", err)
 	}

@@ -29,6 +29,8 @@ Builds an initramfs that boots from iSCSI.
                         "none" leaves it out, for appending to a u-root image
   --config FILE         settings, stored as /etc/iscsiboot.conf; only the image's
                         owner can then read it
+  --ipsec               add strongSwan's charon, from --root or else from this host,
+                        and the modules for ESP
   --compress METHOD     auto (default), zstd, xz, gzip or none
 `
 
@@ -59,6 +61,7 @@ func parseFlags(args []string) (o image.Options, output string, err error) {
 	flags.StringVar(&o.Agent, "agent", "", "")
 	flags.StringVar(&o.Config, "config", "", "")
 	flags.StringVar(&o.Compress, "compress", "auto", "")
+	flags.BoolVar(&o.IPsec, "ipsec", false, "")
 	flags.Func("modules", "", func(list string) error {
 		o.Modules = append(o.Modules, strings.Fields(strings.ReplaceAll(list, ",", " "))...)
 		return nil
@@ -97,8 +100,10 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 	}
 	if o.Config != "" {
 		// Only a warning, because the kernel command line may supply what the file lacks.
-		if _, err := settings.Load(settings.Sources{Boot: true, File: o.Config, Cmdline: new("")}); err != nil {
+		if s, err := settings.Load(settings.Sources{Boot: true, File: o.Config, Cmdline: new("")}); err != nil {
 			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings alone will not boot: %v\n", err)
+		} else if s.Policy.IPsec.Key != "" && !o.IPsec {
+			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for IPsec, and will not boot without --ipsec")
 		}
 	}
 	if len(img.NoFirmware) > 0 {

@@ -26,6 +26,7 @@ type Options struct {
 	Modules       []string // drivers and file systems; empty means the common ones
 	Config        string   // a settings file, or empty
 	Compress      string   // one of Compressions
+	IPsec         bool     // add charon and the modules for ESP
 }
 
 // NoAgent asks for an image without programs, to append to another builder's.
@@ -80,7 +81,7 @@ func Build(o Options) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := selectModules(t, o.Modules)
+	s, err := selectModules(t, o.Modules, o.IPsec)
 	if err != nil {
 		return nil, err
 	}
@@ -93,6 +94,11 @@ func Build(o Options) (*Image, error) {
 			return nil, fmt.Errorf("the agent %s is for %v, but the kernel is for %v; give --agent one built with the kernel's GOARCH", o.Agent, machine, f.Machine)
 		}
 		files[path.Join(kmod.Dir[1:], name+".ko")] = file{s.data[name], 0o644}
+	}
+	if o.IPsec {
+		if err := addCharon(files, o.Root, s.machine()); err != nil {
+			return nil, err
+		}
 	}
 	files[kmod.IndexFile[1:]] = file{s.index.Encode(), 0o644}
 	if img.NoFirmware, err = s.addFirmware(files, o.Root); err != nil {

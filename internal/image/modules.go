@@ -51,7 +51,7 @@ type selection struct {
 	absent   []string            // defaults that the kernel lacks
 }
 
-func selectModules(t *tree, wanted []string) (*selection, error) {
+func selectModules(t *tree, wanted []string, esp bool) (*selection, error) {
 	s := &selection{
 		tree:     t,
 		index:    kmod.Index{Kernel: filepath.Base(t.dir), Modules: make(map[string]kmod.Module), Aliases: slices.Clone(t.builtin)},
@@ -86,6 +86,11 @@ func selectModules(t *tree, wanted []string) (*selection, error) {
 	}
 	for _, name := range names {
 		if err := s.add(name); err != nil {
+			return nil, err
+		}
+	}
+	if esp {
+		if err := s.addESP(); err != nil {
 			return nil, err
 		}
 	}

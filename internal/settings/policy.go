@@ -28,6 +28,7 @@ type Policy struct {
 	Quarantine time.Duration
 	Proxy      socks.Proxy
 	DHCPKey    *dhcp.Key
+	IPsec      IPsec
 	Lock       bool
 }
 

@@ -138,7 +138,7 @@ func Load(from Sources) (*Settings, error) {
 		(&parser{s: s, source: Flag}).apply(flags),
 	)
 	s.keepLocked(&fromFile)
-	errs = append(errs, s.Login.check())
+	errs = append(errs, s.Login.check(), s.Policy.IPsec.check())
 	s.applyTargetKeys()
 	switch {
 	case s.Timeout >= 0:

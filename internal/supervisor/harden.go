@@ -71,8 +71,11 @@ func InMemory(path string) bool {
 
 // OutliveInit asks the init systems that the host may have to spare the process
 // when they kill the rest. For systemd its argv[0] must also start with "@".
-func OutliveInit() {
-	pid := strconv.Itoa(os.Getpid())
+func OutliveInit() { Spare(os.Getpid()) }
+
+// Spare is [OutliveInit] for any process.
+func Spare(process int) {
+	pid := strconv.Itoa(process)
 	// A systemd unit in the initramfs would take its whole cgroup with it.
 	for _, hierarchy := range []string{"", "/unified", "/systemd"} {
 		if f, err := os.OpenFile("/sys/fs/cgroup"+hierarchy+"/cgroup.procs", os.O_WRONLY, 0); err == nil {

@@ -1,0 +1,207 @@
+// Package ipsec protects SLP, iSNS and iSCSI (RFC 3723, RFC 7146) with ESP in
+// transport mode. It installs the kernel's policies itself, and runs a private
+// copy of strongSwan's charon for IKEv2. Without charon, nothing passes.
+package ipsec
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+const (
+	// maxPeers bounds what answers from the network can put in the kernel.
+	maxPeers = 256
+	// orphanSeconds outlasts the retransmissions of a closed TCP socket.
+	orphanSeconds = 600
+)
+
+// ErrAuth says that one side does not accept the other's key or identity.
+var ErrAuth = errors.New("IKE authentication failed")
+
+var (
+	errSilent = errors.New("no answer to IKE; check that the server is on and runs an IKEv2 daemon, and that firewalls pass UDP port 500 and ESP")
+	errClosed = errors.New("charon has been stopped")
+)
+
+// Config is what the administrator has set.
+type Config struct {
+	Key rootpath.Secret
+	// ID and PeerID are in strongSwan's syntax. They may be empty: see
+	// [Host.SetName]; any peer that has the key will do.
+	ID, PeerID string
+	// Rekey is how often ESP gets new keys, hourly if zero.
+	Rekey time.Duration
+	// Spare, if not nil, says that the host is booting from the disk. It is
+	// called with each charon, to keep init from killing it.
+	Spare func(pid int)
+}
+
+// Host is this end of every association. It is safe for concurrent use.
+type Host struct {
+	cfg Config
+	// owner tells our policies from another agent's.
+	owner           uint32
+	stop            context.CancelFunc
+	loaded, stopped chan struct{}
+	slots           chan struct{}
+
+	mu     sync.Mutex
+	log    progress.Log
+	name   string
+	daemon *daemon
+	// peers have policies. It is nil after Close.
+	peers map[netip.AddrPort]*peer
+}
+
+type peer struct {
+	attempt    *attempt // the latest
+	associated bool     // at any time
+}
+
+type attempt struct {
+	done chan struct{}
+	err  error
+}
+
+// Start starts charon in the background, and starts it again whenever it dies.
+func Start(cfg Config, log progress.Log) (*Host, error) {
+	for _, file := range append([]string{Charon}, Plugins()...) {
+		if err := unix.Access(file, unix.R_OK); err != nil {
+			return nil, fmt.Errorf("%s: %w; install strongSwan (strongswan-charon), and build the initramfs with IPsec (iscsiboot-mkinitramfs --ipsec)", file, err)
+		}
+	}
+	h := &Host{cfg: cfg, log: log, peers: map[netip.AddrPort]*peer{}, daemon: &daemon{ready: make(chan struct{})},
+		loaded: make(chan struct{}), stopped: make(chan struct{}), slots: make(chan struct{}, 8)}
+	// The tries of one boot share their policies, which would otherwise pile up.
+	if cfg.Spare == nil {
+		h.owner = rand.Uint32() | 1
+	}
+	var ctx context.Context
+	ctx, h.stop = context.WithCancel(context.Background())
+	go h.keep(ctx, h.daemon)
+	return h, nil
+}
+
+// LogTo changes the log, for a process that outlives its command.
+func (h *Host) LogTo(log progress.Log) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.log = log
+}
+
+func (h *Host) logger() progress.Log {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.log
+}
+
+// SetName gives the identity for new associations, unless Config has one.
+func (h *Host) SetName(name rootpath.Name) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.name = string(name)
+}
+
+// Protect makes ESP the only way to and from a port of a peer, and waits for the
+// association, so that the first packet is not lost. Nothing may be sent after
+// an error. If ctx ends first, the exchange goes on for the next call.
+func (h *Host) Protect(ctx context.Context, addr netip.AddrPort) error {
+	addr = netip.AddrPortFrom(addr.Addr().Unmap().WithZone(""), addr.Port())
+	a, err := h.require(ctx, addr)
+	if err == nil {
+		select {
+		case <-a.done:
+			err = a.err
+		case <-ctx.Done():
+			h.mu.Lock()
+			if err = errSilent; !isClosed(h.daemon.ready) {
+				err = errors.New("charon is still starting")
+			}
+			h.mu.Unlock()
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("IPsec with %v: %w", addr, err)
+	}
+	return nil
+}
+
+// require installs the policies, and returns the attempt that is under way.
+func (h *Host) require(ctx context.Context, addr netip.AddrPort) (*attempt, error) {
+	select {
+	case <-h.loaded:
+	case <-ctx.Done():
+		return nil, errors.New("the kernel's modules are still loading")
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	p := h.peers[addr]
+	switch {
+	case h.peers == nil:
+		return nil, errClosed
+	case p == nil && len(h.peers) >= maxPeers:
+		return nil, fmt.Errorf("there are %d peers already; limit them with iscsiboot.allow", maxPeers)
+	case p == nil:
+		p = &peer{}
+		h.peers[addr] = p
+	}
+	// Every time, for somebody may have flushed them.
+	if err := setPolicies(addr, h.owner, 0); err != nil {
+		return nil, fmt.Errorf("the kernel takes no policy: %w; it needs the module xfrm_user", err)
+	}
+	return h.attempt(addr, p), nil
+}
+
+// attempt is called with the lock held.
+func (h *Host) attempt(addr netip.AddrPort, p *peer) *attempt {
+	if p.attempt == nil || isClosed(p.attempt.done) {
+		a, d, id := &attempt{done: make(chan struct{})}, h.daemon, cmp.Or(h.cfg.ID, h.name)
+		p.attempt = a
+		go func() {
+			a.err = h.associate(d, addr, id)
+			close(a.done)
+		}()
+	}
+	return p.attempt
+}
+
+func (h *Host) established(addr netip.AddrPort, id string, took time.Duration) {
+	h.mu.Lock()
+	if p := h.peers[addr]; p != nil {
+		p.associated = true
+	}
+	h.mu.Unlock()
+	h.logger().Infof("ipsec: ESP with %v as %s (%s)", addr, id, progress.Duration(took))
+}
+
+// Close ends the associations and charon, and removes the policies. No socket
+// to a peer may be open. During a boot the policies stay, since a session from
+// an earlier try may need them.
+func (h *Host) Close() {
+	h.mu.Lock()
+	peers := h.peers
+	h.peers = nil
+	h.mu.Unlock()
+	h.stop()
+	<-h.stopped
+	for addr := range peers {
+		switch {
+		case h.cfg.Spare != nil:
+		case unsent(addr):
+			_ = setPolicies(addr, h.owner, orphanSeconds) // failing that, they stay for good
+		default:
+			_ = deletePolicies(addr, h.owner) // they may have been flushed
+		}
+	}
+}

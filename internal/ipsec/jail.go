@@ -1,0 +1,159 @@
+package ipsec
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// What an image must hold. The scripts for dracut and initramfs-tools repeat it.
+const (
+	// Charon is strongSwan's IKE daemon.
+	Charon = "/usr/lib/ipsec/charon"
+	// Unwinder is a library that glibc opens when charon ends its threads.
+	Unwinder = "libgcc_s.so.1"
+	// Modules are ESP and all that the kernel would ask modprobe for, in loading
+	// order. Each kernel has only some: names vary with version and processor.
+	Modules = "xfrm_user esp4 esp6 aes_generic aesni_intel aes_ce_blk ghash_generic ghash_ce sha1_generic sha256_generic sha512_generic sha512 " +
+		"hmac cbc ctr gcm authenc jitterentropy_rng drbg seqiv echainiv"
+
+	plugins = "random nonce aes sha1 sha2 hmac kdf gmp kernel-netlink socket-default vici"
+)
+
+// Plugins returns the files of the plugins that charon loads.
+func Plugins() (files []string) {
+	for _, name := range strings.Fields(plugins) {
+		files = append(files, "/usr/lib/ipsec/plugins/libstrongswan-"+name+".so")
+	}
+	return files
+}
+
+const (
+	// program is not called charon, so that the real system's scripts pass it by.
+	program = "/iscsiboot-ike"
+	socket  = "/var/run/charon.vici"
+	// readyLine is logged once the socket listens.
+	readyLine = "worker threads"
+	// configuration leaves the IKE ports and the routing rules to the real
+	// system's daemon. An exchange is given up after about ten seconds.
+	configuration = `charon {
+load = ` + plugins + `
+port = 0
+port_nat_t = 0
+install_routes = no
+routing_table = 0
+retransmit_timeout = 0.5
+retransmit_base = 1.5
+retransmit_tries = 5
+filelog {
+stderr {
+default = 1
+enc = 0
+net = 0
+}
+}
+}
+`
+)
+
+// jail is charon's root directory: a ramfs that is mounted nowhere. Its pages
+// never go to swap, no switch of root touches it, it keeps charon's socket and
+// PID file from all others, and it vanishes with its last user.
+type jail struct {
+	fd        int
+	libraries []string // directories
+}
+
+func (j *jail) path(name string) string { return "/proc/self/fd/" + strconv.Itoa(j.fd) + name }
+
+func newJail() (*jail, error) {
+	fs, err := unix.Fsopen("ramfs", unix.FSOPEN_CLOEXEC)
+	j := &jail{}
+	if err == nil {
+		defer unix.Close(fs)
+		if err = unix.FsconfigCreate(fs); err == nil {
+			j.fd, err = unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0)
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("making a ramfs for charon: %w; that takes root and Linux 5.2", err)
+	}
+	if err := j.furnish(); err != nil {
+		_ = unix.Close(j.fd)
+		return nil, fmt.Errorf("copying charon into memory: %w", err)
+	}
+	return j, nil
+}
+
+func (j *jail) furnish() error {
+	// Asked like this, glibc's loader lists the libraries and runs nothing.
+	pid, output, err := start(Charon, "charon", nil, "LD_TRACE_LOADED_OBJECTS=1", "LD_PRELOAD="+strings.Join(Plugins(), " ")+" "+Unwinder)
+	if err != nil {
+		return err
+	}
+	listing, _ := io.ReadAll(output)
+	_ = output.Close()
+	reap(pid)
+	errs := []error{os.Chmod(j.path("/"), 0o700), j.copy(Charon, program),
+		os.MkdirAll(j.path(path.Dir(socket)), 0o700), os.Mkdir(j.path("/dev"), 0o700),
+		unix.Mknod(j.path("/dev/random"), unix.S_IFCHR|0o600, 1<<8|8), unix.Mknod(j.path("/dev/urandom"), unix.S_IFCHR|0o600, 1<<8|9),
+		os.WriteFile(j.path("/conf"), []byte(configuration), 0o600)}
+	for line := range strings.Lines(string(listing)) {
+		// Each line ends in a file and its address, unless it is a complaint.
+		f := strings.Fields(line)
+		if len(f) < 2 || !strings.HasPrefix(f[len(f)-1], "(0x") {
+			return errors.New(strings.TrimSpace(line))
+		}
+		if file := f[len(f)-2]; path.IsAbs(file) {
+			if errs = append(errs, j.copy(file, file)); !slices.Contains(j.libraries, path.Dir(file)) {
+				j.libraries = append(j.libraries, path.Dir(file))
+			}
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (j *jail) copy(from, to string) error {
+	data, err := os.ReadFile(from)
+	if err != nil {
+		return err
+	}
+	return errors.Join(os.MkdirAll(j.path(path.Dir(to)), 0o700), os.WriteFile(j.path(to), data, 0o700))
+}
+
+// run starts charon, which dies with the calling thread.
+func (j *jail) run(name string) (pid int, output *os.File, err error) {
+	_ = os.Remove(j.path("/var/run/charon.pid")) // of one that was killed
+	return start(program, name, &syscall.SysProcAttr{Chroot: j.path("/"), Setsid: true, Pdeathsig: unix.SIGKILL},
+		"STRONGSWAN_CONF=/conf", "LD_LIBRARY_PATH="+strings.Join(j.libraries, ":"))
+}
+
+func start(file, name string, sys *syscall.SysProcAttr, env ...string) (pid int, output *os.File, err error) {
+	output, input, err := os.Pipe()
+	if err != nil {
+		return 0, nil, err
+	}
+	defer input.Close()
+	// The pipe stands in for input too: ours may be a file on the disk.
+	fd := input.Fd()
+	if pid, err = syscall.ForkExec(file, []string{name}, &syscall.ProcAttr{Dir: "/", Env: env, Files: []uintptr{fd, fd, fd}, Sys: sys}); err != nil {
+		_ = output.Close()
+		return 0, nil, fmt.Errorf("running %s: %w", Charon, err)
+	}
+	return pid, output, nil
+}
+
+func reap(pid int) (status unix.WaitStatus) {
+	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
+		_, err = unix.Wait4(pid, &status, 0, nil)
+	}
+	return status
+}
