@@ -52,6 +52,8 @@ func main() {
 		runInit()
 	} else if isWorker() {
 		os.Exit(runWorker())
+	} else if isUinit() {
+		os.Exit(runUinit())
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	code := start(ctx)
