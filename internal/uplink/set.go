@@ -10,7 +10,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"net"
 	"net/netip"
 	"slices"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/order"
@@ -300,7 +300,7 @@ func sameLease(a, b *dhcp.Lease) bool {
 	}
 	public := func(l dhcp.Lease) string {
 		l.Acquired, l.Renew, l.Rebind, l.Duration = time.Time{}, 0, 0, 0
-		text, _ := json.Marshal(l) // every field can be encoded
+		text, _ := jsonlite.Marshal(l) // every field can be encoded
 		return string(text)
 	}
 	return a.RootPath == b.RootPath && a.Credentials == b.Credentials && public(*a) == public(*b)

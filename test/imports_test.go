@@ -1,0 +1,74 @@
+package test
+
+import (
+	"go/parser"
+	"go/token"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/iscsiboot/iscsiboot/internal/lab"
+)
+
+// The layers of docs/architecture.md, from the bottom.
+const (
+	values = iota
+	mechanisms
+	stages
+	pipeline
+	commands
+	scaffolding
+)
+
+func layerOf(pkg string) int {
+	top, _, _ := strings.Cut(pkg, "/")
+	switch {
+	case pkg == "rootpath":
+		return values
+	case top == "test" || strings.HasPrefix(pkg, "internal/lab") || strings.HasSuffix(pkg, "test"):
+		return scaffolding
+	case top == "cmd":
+		return commands
+	case top == "boot" || top == "initramfs":
+		return pipeline
+	case slices.Contains([]string{"dhcp", "discovery", "internal/uplink", "internal/lease", "internal/handover"}, pkg):
+		return stages
+	}
+	return mechanisms
+}
+
+func TestImportsPointOneWay(t *testing.T) {
+	root := lab.Source(t)
+	documented := map[string]bool{}
+	err := filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
+		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
+			return err
+		}
+		file, err := parser.ParseFile(token.NewFileSet(), path, nil, parser.ImportsOnly|parser.ParseComments)
+		if err != nil {
+			return err
+		}
+		pkg, _ := filepath.Rel(root, filepath.Dir(path))
+		documented[pkg] = documented[pkg] || file.Doc != nil
+		for _, spec := range file.Imports {
+			imported, ours := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), "github.com/iscsiboot/iscsiboot/")
+			if ours && layerOf(imported) > layerOf(pkg) {
+				t.Errorf("%s imports %s, which lies above it", path, imported)
+			}
+			if !ours && layerOf(pkg) < scaffolding && (imported == "net/http" || imported == "crypto/tls" || imported == "encoding/json") {
+				t.Errorf("%s imports %s", path, imported)
+			}
+		}
+		return nil
+	})
+	if err != nil || !documented["boot"] {
+		t.Fatalf("walking %s: %v", root, err)
+	}
+	for pkg, has := range documented {
+		if !has {
+			t.Errorf("%s has no package comment", pkg)
+		}
+	}
+}
