@@ -11,7 +11,7 @@ MAX_BYTES := 5242880
 # Lab tests mostly wait, and the lab itself limits how many guests boot at once.
 TEST := go test -count=1 -timeout 20m -parallel 6
 
-.PHONY: install deb dist soak build test demo lint fuzz size cross clean storm
+.PHONY: bench install deb dist soak build test demo lint fuzz size cross clean storm
 
 build:
 	scripts/build -o bin/ ./cmd/...
@@ -32,6 +32,10 @@ test:
 demo:
 	@scripts/install-packages demo
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo
+
+bench: size
+	@scripts/install-packages test
+	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/bench $(BENCHFLAGS)
 
 soak:
 	@scripts/install-packages test
