@@ -170,13 +170,14 @@ func TestLIOAndTheKernelInitiator(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)
 	g := l.Shell(lab.Shell{})
-	lio := l.LIO("192.0.2.2", lab.Contents{})
+	lio := l.LIO("192.0.2.2", lab.Contents{Copy: map[string]string{"/lio.sh": "../docs/examples/lio.sh"}})
 	server, h := l.Host("server", "192.0.2.1"), l.Host("host", "192.0.2.50")
 	server.Dnsmasq()
-	group, file := lio.Add(rootName, 8, hostName)
+	const group, file = lab.LIOConfig + "/" + rootName + "/tpgt_1", "/srv/iscsi/root.img"
+	lio.Must("mkdir -p /srv/iscsi; truncate -s 8M " + file + "; sh -e /lio.sh")
 	path := "iscsi:192.0.2.2::::" + rootName
 
-	expect(t, check(t, h, path, ""), 0, "LIO-ORG", "serial1", "8 MiB")
+	expect(t, check(t, h, path, ""), 0, "LIO-ORG", "8 MiB", strings.Fields(lio.Must("cat /sys/kernel/config/target/core/*/root/wwn/vpd_unit_serial"))[5])
 	expect(t, check(t, h, "iscsi:192.0.2.2::::", ""), 0, "SendTargets")
 	expect(t, check(t, h, path, "rd.iscsi.initiator=iqn.2026-01.com.example:stranger"), 6, "not allowed to use the target", "stranger")
 	lio.Must("cd " + group + "; echo 1 >attrib/authentication; cd acls/*/auth; printf node1 >userid; printf placeholder12 >password")
