@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"os/signal"
 	"slices"
@@ -43,6 +44,7 @@ func commands() []command {
 		{"attach", "", "log in, hand the session to the kernel and print the block device", 0, 0, runAttach},
 		{"status", "", "list the iSCSI sessions", 0, 0, runStatus},
 		{"detach", "[DEVICE|TARGET|SESSION]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
+		{"hook", "STEP", "what the scripts for dracut and initramfs-tools run", 1, math.MaxInt, runHook},
 		{"version", "", "print the build version", 0, 0, runVersion},
 	}
 }

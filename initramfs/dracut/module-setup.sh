@@ -14,6 +14,10 @@ depends() {
 
 installkernel() {
 	hostonly='' instmods iscsi_tcp sd_mod crc32c iscsi_ibft af_packet 8021q bonding bridge
+	if [[ $iscsiboot_ipsec == yes ]]; then
+		hostonly='' instmods xfrm_user esp4 esp6 aes_generic aesni_intel aes_ce_blk ghash_generic ghash_ce sha1_generic sha256_generic \
+			sha512_generic sha512 hmac cbc ctr gcm authenc jitterentropy_rng drbg seqiv echainiv
+	fi
 	# --drivers is the whole list, as it is to dracut's own modules.
 	[[ $drivers ]] || instmods '=drivers/net/'{ethernet,mdio,phy,usb} virtio_net vmxnet3 hv_netvsc xen-netfront
 }
@@ -23,6 +27,14 @@ install() {
 	inst_multiple -o /etc/iscsiboot.conf
 	# Hosts that share an image must not share a name.
 	if [[ $hostonly ]]; then inst_multiple -H -o /etc/iscsi/{initiatorname.iscsi,iscsi.initramfs}; fi
+	if [[ $iscsiboot_ipsec == yes ]]; then
+		inst_multiple /usr/lib/ipsec/charon \
+			/usr/lib/ipsec/plugins/libstrongswan-{random,nonce,aes,sha1,sha2,hmac,kdf,gmp,kernel-netlink,socket-default,vici}.so ||
+			{ dfatal "iscsiboot_ipsec=yes needs strongSwan's charon"; exit 1; }
+		inst_libdir_file libgcc_s.so.1 'libgmp.so.*' # dracut follows only executable files to their libraries
+	fi
+	# A card keeps the name that it gets here, so give it the real system's.
+	inst_multiple -o "$systemdutildir/network/*.link" '/etc/systemd/network/*.link'
 	inst_hook cmdline 15 "$moddir/parse-iscsiboot.sh"
 	inst_rules "$moddir/61-iscsiboot.rules"
 	if dracut_module_included systemd; then
