@@ -8,6 +8,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/discovery"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -48,6 +49,9 @@ type Resolution struct {
 	InitiatorSource string
 	// Candidates are in the order to try. Those of one target are adjacent.
 	Candidates []Candidate
+	// Discovered is what SLP and iSNS said of the candidates that they supplied.
+	// During a boot, SLP agents are not asked for portal groups and aliases.
+	Discovered []discovery.Candidate
 	// Timings is the time spent in each stage that ran.
 	Timings map[string]time.Duration
 }

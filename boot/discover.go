@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/iscsiboot/iscsiboot/discovery"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 )
 
@@ -18,9 +20,9 @@ type search struct {
 	found []discovery.Candidate
 }
 
-// discover fills in a path that names no server (RFC 4173 section 6). It also
-// returns the name under which the host was known.
-func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, path Candidate) (identity, []Candidate, error) {
+// discover asks about a path that names no server (RFC 4173 section 6). It
+// returns the search that was answered, with the name that the host had in it.
+func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, path Candidate) (search, error) {
 	// A name made from a MAC address differs from one interface to the next,
 	// and there is no telling yet which one the host boots through.
 	searches := []search{{me: me}}
@@ -39,12 +41,14 @@ func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, pat
 	if path.Target == "" {
 		subject = "the boot list"
 	}
-	r.report.enter(stageDiscovery, "an SLP answer about %s", subject)
+	r.report.enter(stageDiscovery, "an SLP or iSNS answer about %s", subject)
 	ctx, cancel := r.untilNetworkChanges(ctx)
 	defer cancel()
 	answered, err := race(ctx, len(searches), func(ctx context.Context, i int) (s search, err error) {
 		s = searches[i]
-		s.found, err = r.find(ctx, r.discoveryConfig(s.up), discovery.Query{Initiator: s.me.name, Target: path.Target})
+		cfg := r.discoveryConfig(s.up)
+		cfg.Describe = !r.initramfs
+		s.found, err = r.find(ctx, cfg, r.discoveryQuery(&s, &path))
 		switch {
 		case errors.As(err, new(*Error)):
 			return s, err
@@ -56,13 +60,29 @@ func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, pat
 		return s, nil
 	}, func(search) {})
 	if err != nil {
-		return me, nil, err
+		return search{me: me}, err
 	}
-	candidates := complete(path, answered.found)
 	r.report.note("initiator: %s, from %s", answered.me.name, answered.me.source)
 	first := answered.found[0]
-	r.report.done("%s answer from %v: %s", strings.ToUpper(first.Source), first.Agent, describe(candidates))
-	return answered.me, candidates, nil
+	protocol := "SLP"
+	if first.Source == "isns" {
+		protocol = "iSNS"
+	}
+	r.report.done("%s answer from %v: %s", protocol, first.Agent, describe(complete(path, answered.found)))
+	return answered, nil
+}
+
+func (r *run) discoveryQuery(s *search, path *Candidate) discovery.Query {
+	q := discovery.Query{Initiator: s.me.name, Target: path.Target}
+	if r.settings.SLPQuery == settings.QueryAccess {
+		q.Access = &discovery.Access{CHAPUser: path.Credentials.User}
+		for i := range s.up {
+			for _, addr := range s.up[i].Addrs {
+				q.Access.Addrs = append(q.Access.Addrs, addr.Addr())
+			}
+		}
+	}
+	return q
 }
 
 // complete joins what was discovered with the rest of the path. Where the two
@@ -91,24 +111,60 @@ func describe(candidates []Candidate) string {
 }
 
 // discoveryConfig prefers the settings to DHCP, unless DHCP marks its scopes
-// mandatory (RFC 2610 section 4).
+// mandatory (RFC 2610 section 4). What the leases of several interfaces say is joined.
 func (r *run) discoveryConfig(up []uplink.Uplink) discovery.Config {
-	cfg := discovery.Config{Resolver: r.resolver(), Log: r.log,
-		SLP: discovery.SLP{Agents: slices.Clone(r.settings.SLPAgents), Scopes: r.settings.SLPScopes}}
+	s := r.settings
+	cfg := discovery.Config{Resolver: r.resolver(), Log: r.log}
+	if r.ipsec != nil {
+		cfg.ProtectISNS = r.ipsec.Protect
+	}
+	var offered, mandatory []string
 	for _, u := range up {
 		cfg.Interfaces = append(cfg.Interfaces, u.Name)
 		if u.Lease == nil {
 			continue
 		}
-		if len(r.settings.SLPAgents) == 0 {
-			for _, agent := range u.Lease.SLPAgents {
-				cfg.SLP.Agents = append(cfg.SLP.Agents, agent.String())
+		cfg.SLP.Agents = withAddrs(cfg.SLP.Agents, u.Lease.SLPAgents)
+		cfg.ISNS = withAddrs(cfg.ISNS, u.Lease.ISNSServers)
+		cfg.SLP.NoMulticast = cfg.SLP.NoMulticast || u.Lease.SLPAgentsMandatory
+		// An empty list leaves the choice to the host (section 4.1).
+		cfg.SLP.AnyScope = cfg.SLP.AnyScope || u.Lease.SLPScopesMandatory && len(u.Lease.SLPScopes) == 0
+		for _, scope := range u.Lease.SLPScopes {
+			if plain, err := slp.Unescape(scope); err == nil {
+				scope = plain
+			}
+			if offered = with(offered, scope); u.Lease.SLPScopesMandatory {
+				mandatory = with(mandatory, scope)
 			}
 		}
-		cfg.SLP.NoMulticast = cfg.SLP.NoMulticast || u.Lease.SLPAgentsMandatory
-		if len(u.Lease.SLPScopes) > 0 && (len(cfg.SLP.Scopes) == 0 || u.Lease.SLPScopesMandatory) {
-			cfg.SLP.Scopes = u.Lease.SLPScopes
+	}
+	cfg.SLP.Agents = firstList(s.SLPAgents, cfg.SLP.Agents)
+	cfg.SLP.Scopes = firstList(mandatory, s.SLPScopes, offered)
+	cfg.SLP.AnyScope = cfg.SLP.AnyScope && mandatory == nil
+	cfg.ISNS = firstList(s.ISNSServers, cfg.ISNS)
+	return cfg
+}
+
+func with(list []string, item string) []string {
+	if slices.Contains(list, item) {
+		return list
+	}
+	return append(list, item)
+}
+
+func withAddrs(list []string, addrs []netip.Addr) []string {
+	for _, addr := range addrs {
+		list = with(list, addr.String())
+	}
+	return list
+}
+
+// firstList returns the first of lists that is not empty.
+func firstList(lists ...[]string) []string {
+	for _, list := range lists {
+		if len(list) > 0 {
+			return list
 		}
 	}
-	return cfg
+	return nil
 }

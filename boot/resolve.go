@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/iscsiboot/iscsiboot/discovery"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
@@ -33,12 +34,15 @@ func (r *run) resolve(ctx context.Context) (*Resolution, error) {
 		return nil, err
 	}
 	var candidates []Candidate
+	var discovered []discovery.Candidate
 	var errs []error
 	for _, path := range given {
 		found := []Candidate{path}
 		var err error
 		if path.Host == "" {
-			me, found, err = r.discover(ctx, me, up, path)
+			var answered search
+			answered, err = r.discover(ctx, me, up, path)
+			me, found, discovered = answered.me, complete(path, answered.found), append(discovered, answered.found...)
 		}
 		r.report.note("initiator: %s, from %s", me.name, me.source)
 		if path.Host != "" && path.Target == "" {
@@ -64,7 +68,7 @@ func (r *run) resolve(ctx context.Context) (*Resolution, error) {
 			r.report.note("%v", err)
 		}
 	}
-	return &Resolution{Initiator: me.name, InitiatorSource: me.source, Candidates: slices.Concat(byTarget(candidates)...)}, nil
+	return &Resolution{Initiator: me.name, InitiatorSource: me.source, Candidates: slices.Concat(byTarget(candidates)...), Discovered: discovered}, nil
 }
 
 // rootPaths returns what the settings say or, failing that, DHCP. If neither

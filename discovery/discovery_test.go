@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -113,7 +114,11 @@ func pool(initiator string) (registrations, want string) {
 func TestOrderIgnoresArrival(t *testing.T) {
 	at := func(target, portal, agent string, listed bool) offer {
 		p, _ := rootpath.ParsePortal(portal)
-		return offer{Candidate{Portal: p, Target: rootpath.Name(iqn + target), Agent: netip.MustParseAddr(agent)}, listed}
+		o := newOffer(p, rootpath.Name(iqn+target), "slp", netip.MustParseAddr(agent))
+		if !listed {
+			o.class = 1
+		}
+		return *o
 	}
 	offers := []offer{
 		at("b", "192.0.2.9", "192.0.2.1", true), at("b", "192.0.2.9:3261", "192.0.2.1", true),
@@ -127,9 +132,17 @@ func TestOrderIgnoresArrival(t *testing.T) {
 	for _, o := range offers[:7] {
 		want = append(want, o.Candidate)
 	}
+	want[0].Others, want[4].Others = []Origin{offers[8].Origin}, []Origin{offers[7].Origin}
 	for range 100 {
-		rand.Shuffle(len(offers), func(i, j int) { offers[i], offers[j] = offers[j], offers[i] })
-		if got := rank(offers); !slices.Equal(got, want) {
+		var arrived []*offer
+		for _, i := range rand.Perm(len(offers)) {
+			arrived = append(arrived, new(offers[i]))
+		}
+		var got []Candidate
+		for _, o := range rank(arrived) {
+			got = append(got, o.Candidate)
+		}
+		if !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %v", got)
 		}
 	}
@@ -265,7 +278,10 @@ func TestFailures(t *testing.T) {
 
 // BenchmarkFind measures what discovery adds to a boot when an agent answers at once.
 func BenchmarkFind(b *testing.B) {
-	newLab(b).Host("server", "192.0.2.1").SLPD(register("192.0.2.1", "a", host) + register("192.0.2.1", "b", "any"))
+	l := newLab(b)
+	l.Host("server", "192.0.2.1").SLPD(register("192.0.2.1", "a", host) + register("192.0.2.1", "b", "any"))
+	bootServer(l, "192.0.2.3", "c")
+	inISNS := Query{Initiator: host, Target: iqn + "c"}
 	for _, c := range []struct {
 		name string
 		cfg  Config
@@ -277,6 +293,9 @@ func BenchmarkFind(b *testing.B) {
 		{"multicast-name", onEth0, Query{Initiator: host, Target: iqn + "b"}},
 		{"multicast-wildcard", onEth0, Query{Initiator: iqn + "stranger"}},
 		{"dead-agent-then-multicast", via("192.0.2.99"), bootList},
+		{"isns", withISNS("192.0.2.3"), inISNS},
+		{"dead-isns-then-backup", withISNS("192.0.2.99", "192.0.2.3"), inISNS},
+		{"dead-isns-and-multicast", withISNS("192.0.2.99"), bootList},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			for b.Loop() {

@@ -98,6 +98,9 @@ func startPeer(t *testing.T, l *lab.Lab, addr string, script func(request) []byt
 func (p *peer) handle(t *testing.T, data []byte, via string) []byte {
 	m, err := slp.Decode(data)
 	body, ok := m.Body.(*slp.SrvRqst)
+	if !ok && err == nil {
+		return nil // a request for attributes, or a real agent's registration
+	}
 	if !ok {
 		t.Errorf("the peer was sent %x: %v", data, err)
 		return nil

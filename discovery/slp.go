@@ -4,66 +4,140 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
+	"strconv"
 
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
 )
 
-func findSLP(ctx context.Context, cfg Config, q Query, timing ua.Timing) ([]offer, error) {
-	filters, listed := slpFilters(q)
-	answers, err := ua.Search(ctx, ua.Config{
+// Attributes of RFC 4018 section 5.2 that describe a target.
+const (
+	attrPortalGroup = "portal-group"
+	attrAlias       = "alias"
+)
+
+func slpConfig(cfg *Config, timing ua.Timing) *ua.Config {
+	return &ua.Config{
 		Interfaces:  cfg.Interfaces,
 		Agents:      cfg.SLP.Agents,
 		Scopes:      cfg.SLP.Scopes,
+		AnyScope:    cfg.SLP.AnyScope,
 		NoMulticast: cfg.SLP.NoMulticast,
+		Believe:     cfg.Believe,
 		Resolver:    cfg.Resolver,
 		Timing:      timing,
 		Log:         cfg.Log,
-	}, ua.Request{
+	}
+}
+
+// findSLP stops waiting for silent agents once rival is closed.
+func (r *round) findSLP(ctx context.Context, rival <-chan struct{}) ([]*offer, error) {
+	filters := slpFilters(r.Query)
+	answers, err := ua.Search(ctx, r.userAgent, &ua.Request{
 		Type:    slp.TypeTarget,
 		Filters: filters,
-		Check: func(url string) error {
-			_, err := slpTarget(q, url)
+		Rival:   rival,
+		Check: func(url string, agent netip.Addr) error {
+			_, err := r.slpOffer(url, agent)
 			return err
 		},
 	})
 	if err != nil {
-		return nil, explainSLP(q, err)
+		return nil, explainSLP(r.Query, err)
 	}
-	offers := make([]offer, 0, len(answers))
+	offers := make([]*offer, 0, len(answers))
 	for _, answer := range answers {
-		if u, err := slpTarget(q, answer.URL); err == nil {
-			candidate := Candidate{Portal: u.Portal, Target: u.Name, Source: "slp", Agent: answer.Agent}
-			offers = append(offers, offer{candidate, answer.Filter == listed})
+		o, err := r.slpOffer(answer.URL, answer.Agent.Addr())
+		if err != nil {
+			continue
 		}
+		if o.class, o.answer = answer.Filter, answer; r.Target != "" {
+			o.class = -o.class // the narrower question is the second
+		}
+		offers = append(offers, o)
+	}
+	if len(offers) == 0 {
+		return nil, errNotAccepted // Accept has changed its mind
 	}
 	return offers, nil
 }
 
-// slpFilters returns the queries (1 and 7 of RFC 4018 section 5.2) and the
-// index of the one that names the initiator.
-func slpFilters(q Query) (filters []ua.Filter, listed int) {
-	bootsMe := slp.Equals(slp.AttrBootList, string(q.Initiator.Fold()))
-	if q.Target == "" {
-		// The template gives "iscsi" for every host, yet says that the list
-		// works like auth-name, where the word is "any".
-		bootsAll := slp.Or(slp.Equals(slp.AttrBootList, "iscsi"), slp.Equals(slp.AttrBootList, "any"))
-		return []ua.Filter{{Predicate: bootsMe}, {Predicate: bootsAll, Fallback: true}}, 0
+// slpFilters returns the queries of RFC 4018 section 5.2.
+func slpFilters(q Query) []ua.Filter {
+	me := string(q.Initiator.Fold())
+	bootsMe := slp.Equals(slp.AttrBootList, me)
+	if q.Target != "" {
+		named := slp.Equals(slp.AttrName, string(q.Target.Fold()))
+		if me == "" {
+			return []ua.Filter{{Predicate: named}}
+		}
+		return []ua.Filter{{Predicate: named}, {Predicate: slp.And(named, bootsMe)}}
 	}
-	named := slp.Equals(slp.AttrName, string(q.Target.Fold()))
-	filters = []ua.Filter{{Predicate: named}}
-	if q.Initiator != "" {
-		filters = append(filters, ua.Filter{Predicate: slp.And(named, bootsMe)})
+	// The template gives "iscsi" for every host, yet says that the list
+	// works like auth-name, where the word is "any".
+	bootsAll := slp.Or(slp.Equals(slp.AttrBootList, "iscsi"), slp.Equals(slp.AttrBootList, "any"))
+	filters := []ua.Filter{{Predicate: bootsMe}, {Predicate: bootsAll, Fallback: true}}
+	if q.Access == nil {
+		return filters
 	}
-	return filters, 1
+	// Queries 4 and 6, which as printed match nothing. Targets that name this
+	// host are asked for apart, to put them before those open to all.
+	var addrs, creds []string
+	for _, addr := range q.Access.Addrs {
+		addrs = append(addrs, addr.WithZone("").String())
+	}
+	if q.Access.CHAPUser != "" {
+		creds = []string{"chap/" + q.Access.CHAPUser}
+	}
+	rest := admits("auth-addr", addrs) + admits("auth-cred", creds)
+	return append(filters,
+		ua.Filter{Predicate: slp.And(slp.Equals("auth-name", me), rest), Fallback: true},
+		ua.Filter{Predicate: slp.And(slp.Equals("auth-name", "any"), rest), Fallback: true})
 }
 
-func slpTarget(q Query, url string) (slp.TargetURL, error) {
-	u, err := slp.ParseTargetURL(url)
-	if err == nil && q.Target != "" && !u.Name.Equal(q.Target) {
-		return slp.TargetURL{}, errors.New("another target")
+// admits matches where tag has one of values or "any", or sets no condition.
+func admits(tag string, values []string) string {
+	terms := ""
+	for _, value := range values {
+		terms += slp.Equals(tag, value)
 	}
-	return u, err
+	return slp.Or(terms, slp.Equals(tag, "any"), "(!("+tag+"=*))")
+}
+
+var errNotAccepted = errors.New("not allowed")
+
+func (r *round) slpOffer(url string, agent netip.Addr) (*offer, error) {
+	u, err := slp.ParseTargetURL(url)
+	o := newOffer(u.Portal, u.Name, "slp", agent)
+	switch {
+	case err != nil:
+	case r.Target != "" && !u.Name.Equal(r.Target):
+		err = errors.New("another target")
+	case !r.accepts(o):
+		err = errNotAccepted
+	}
+	return o, err
+}
+
+// describe returns the candidates, with their SLP attributes if those are wanted.
+func (r *round) describe(ctx context.Context, offers []*offer) []Candidate {
+	candidates := make([]Candidate, len(offers))
+	var answers []*ua.Answer // of the first offers, since SLP's come first
+	for i, o := range offers {
+		if candidates[i] = o.Candidate; r.Describe && o.answer != nil {
+			answers = append(answers, o.answer)
+		}
+	}
+	for i, list := range ua.Attributes(ctx, r.userAgent, answers, attrPortalGroup, attrAlias) {
+		if n, err := strconv.ParseUint(slp.Attribute(list, attrPortalGroup), 10, 16); err == nil {
+			candidates[i].PortalGroup = new(uint16(n))
+		}
+		if alias := slp.Attribute(list, attrAlias); alias != "" {
+			candidates[i].Alias = alias
+		}
+	}
+	return candidates
 }
 
 // explainSLP puts the verdict before the search's account and advice after it.

@@ -100,6 +100,7 @@ func (s *Settings) useFirmware(t *ibft.Table) error {
 	if s.SLPAgents == nil && t.SLPServer.IsValid() {
 		s.SLPAgents = []string{rootpath.Portal{Host: t.SLPServer.String(), Port: slpPort}.String()}
 	}
+	s.useFirmwareISNS(t)
 	// Installers copy the firmware's target to the command line, and not always its secrets.
 	for i := range s.Paths {
 		for _, target := range t.Targets {

@@ -123,6 +123,10 @@ var mainKeys = []key{
 	{name: "iscsiboot.ipsec.rekey", value: "TIME", policy: true, set: setRekey, help: "how often ESP gets new keys; 1h by default"},
 	{name: "iscsiboot.lock", policy: true, help: "in the configuration file: no other source may change the policy",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Policy.Lock) }},
+	{name: "iscsiboot.slp.query", value: "boot-list|access", set: setSLPQuery,
+		help: "with no target name, access also finds the targets that this host may merely log in to, and tries them after the boot list's"},
+	{name: "iscsiboot.isns", value: "HOST[:PORT],...", set: checkServer, list: func(s *Settings) *[]string { return &s.ISNSServers },
+		help: "iSNS servers, the primary first"},
 	{name: "iscsiboot.timeout", value: "TIME", lenient: true,
 		help: "give up after this long (90, 2m; 0 is never); by default 30 s for a command and never during a boot, or 90 s with iscsiboot.onfail=prompt",
 		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Timeout) }},
@@ -195,11 +199,6 @@ func checkInterface(_ *parser, v string) error {
 		return fmt.Errorf("%q is no interface name", v)
 	}
 	return nil
-}
-
-func checkServer(_ *parser, v string) error {
-	_, err := rootpath.ParsePortal(v)
-	return err
 }
 
 func checkScope(_ *parser, v string) error {

@@ -88,6 +88,9 @@ type Settings struct {
 	Interfaces []string
 	SLPAgents  []string
 	SLPScopes  []string
+	// SLPQuery is QueryAccess, or else means the boot list.
+	SLPQuery    string
+	ISNSServers []string
 
 	// Root is the value of root=, without credentials if it is a root path.
 	Root       string

@@ -18,15 +18,29 @@ const (
 // Language is the one that every iSCSI registration has (RFC 4018 section 4.3).
 const Language = "en"
 
-// Service types (RFC 2608 section 8.1, RFC 4018 section 5.2).
+// Service types (RFC 2608 section 8.1, RFC 4018 sections 5.2 and 5.3).
 const (
 	TypeDirectoryAgent = "service:directory-agent"
 	TypeServiceAgent   = "service:service-agent"
 	TypeTarget         = "service:iscsi:target"
+	TypeManagement     = "service:iscsi:sms"
 )
 
 // Group returns the IPv4 multicast address of SLP.
 func Group() netip.Addr { return netip.AddrFrom4([4]byte{239, 255, 255, 253}) }
+
+// Group6 returns the IPv6 group in which to ask for a service type, within a
+// multicast scope such as 2, the link (RFC 3111 section 4.1).
+func Group6(scope byte, serviceType string) netip.Addr {
+	if serviceType == TypeDirectoryAgent {
+		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x23})
+	}
+	var hash uint16
+	for _, b := range []byte(serviceType) {
+		hash = hash*33 + uint16(b)
+	}
+	return netip.AddrFrom16([16]byte{0xff, scope, 13: 1, 0x10 | byte(hash>>8&3), byte(hash)})
+}
 
 // ErrorCode is an error as replies carry it (RFC 2608 section 7). Zero is success.
 type ErrorCode uint16

@@ -54,3 +54,16 @@ func Unescape(s string) (string, error) {
 		out, s = append(out, b[0]), after[2:]
 	}
 }
+
+// Attribute returns the first value of tag in an attribute list, unescaped. It
+// is empty if there is none.
+func Attribute(list, tag string) string {
+	for item := range strings.SplitSeq(list, "(") {
+		name, values, _ := strings.Cut(item, "=")
+		if end := strings.IndexAny(values, ",)"); end >= 0 && strings.EqualFold(strings.TrimSpace(name), tag) {
+			value, _ := Unescape(strings.TrimSpace(values[:end]))
+			return value
+		}
+	}
+	return ""
+}

@@ -70,12 +70,19 @@ func (a *agent) String() string {
 	return a.addr.String()
 }
 
-// agentAt finds or adds an agent. It returns nil when there are too many.
+// agentAt finds or adds an agent. It returns nil for one that is not to be used.
 func (s *search) agentAt(addr netip.AddrPort) *agent {
 	if i := slices.IndexFunc(s.agents, func(a *agent) bool { return a.addr == addr }); i >= 0 {
 		return s.agents[i]
 	}
-	if len(s.agents) == maxAgents {
+	switch {
+	case addr.Addr().IsMulticast():
+		s.note(fmt.Sprintf("%v is a group, not an agent", addr.Addr()))
+		return nil
+	case s.cfg.Believe != nil && !s.cfg.Believe(addr.Addr()):
+		s.note(fmt.Sprintf("%v is not trusted", addr.Addr()))
+		return nil
+	case len(s.agents) == maxAgents:
 		s.note(fmt.Sprintf("agents after the first %d were ignored", maxAgents))
 		return nil
 	}
@@ -84,42 +91,54 @@ func (s *search) agentAt(addr netip.AddrPort) *agent {
 	return a
 }
 
-// parseAgent reads host, host:port, or an IPv6 address with or without brackets.
-func parseAgent(s string) (host string, port uint16, err error) {
+// ParseServer reads host, host:port, or an IPv6 address with or without brackets.
+func ParseServer(s string, defaultPort uint16) (rootpath.Portal, error) {
 	if addr, err := netip.ParseAddr(s); err == nil {
-		return addr.String(), slp.Port, nil
+		return rootpath.Portal{Host: addr.Unmap().String(), Port: defaultPort}, nil
 	}
 	portal, err := rootpath.ParsePortal(s)
-	if err != nil {
-		return "", 0, fmt.Errorf("agent %q is not HOST or HOST:PORT", s)
-	}
 	if strings.LastIndexByte(strings.TrimSuffix(s, ":"), ':') <= strings.LastIndexByte(s, ']') {
-		portal.Port = slp.Port
+		portal.Port = defaultPort
 	}
-	return portal.Host, portal.Port, nil
+	return portal, err
+}
+
+// OnLinks returns addr or, if it is link-local and names no interface, the
+// address that it is on each of interfaces.
+func OnLinks(addr netip.Addr, interfaces []string) []netip.Addr {
+	if !addr.Is6() || !addr.IsLinkLocalUnicast() || addr.Zone() != "" || len(interfaces) == 0 {
+		return []netip.Addr{addr}
+	}
+	addrs := make([]netip.Addr, len(interfaces))
+	for i, name := range interfaces {
+		addrs[i] = addr.WithZone(name)
+	}
+	return addrs
 }
 
 // configure starts asking an agent from the settings. A name is looked up on
 // the side, so that slow DNS holds up nobody else.
 func (s *search) configure(ctx context.Context, name string) {
-	host, port, err := parseAgent(name)
+	server, err := ParseServer(name, slp.Port)
 	if err != nil {
 		s.note(err.Error())
 		return
 	}
 	add := func(addr netip.Addr) {
-		if a := s.agentAt(netip.AddrPortFrom(addr.Unmap(), port)); a != nil && a.conn == nil {
-			s.debugf("asking %s", a)
-			s.ask(ctx, a)
+		for _, addr := range OnLinks(addr.Unmap(), s.cfg.Interfaces) {
+			if a := s.agentAt(netip.AddrPortFrom(addr, server.Port)); a != nil && a.conn == nil {
+				s.debugf("asking %s", a)
+				s.ask(ctx, a)
+			}
 		}
 	}
-	if addr, err := netip.ParseAddr(host); err == nil {
+	if addr, err := netip.ParseAddr(server.Host); err == nil {
 		add(addr)
 		return
 	}
 	s.resolving = append(s.resolving, name)
 	s.workers.Go(func() {
-		addrs, err := s.cfg.Resolver.LookupNetIP(ctx, "ip", host)
+		addrs, err := s.cfg.Resolver.LookupNetIP(ctx, "ip", server.Host)
 		s.post(ctx, func() {
 			s.resolving = slices.DeleteFunc(s.resolving, func(n string) bool { return n == name })
 			if err != nil {
@@ -134,12 +153,16 @@ func (s *search) configure(ctx context.Context, name string) {
 
 // ask sends a its open questions.
 func (s *search) ask(ctx context.Context, a *agent) {
+	if s.cfg.AnyScope && !a.advertised {
+		s.askScopes(ctx, a)
+		return
+	}
 	for i := range a.questions {
 		q := &a.questions[i]
 		if q.done || q.overflowed && q.tcp == tcpRunning {
 			continue
 		}
-		request, err := s.encode(i, false, nil)
+		request, err := s.encode(i, a, nil)
 		if err != nil {
 			a.trouble = err
 			continue
@@ -156,13 +179,39 @@ func (s *search) ask(ctx context.Context, a *agent) {
 	}
 }
 
-// receive takes a's reply to a question, however it came.
+// askScopes asks for a's advert, not knowing which kind of agent it is.
+func (s *search) askScopes(ctx context.Context, a *agent) {
+	for i := s.findDirectoryAgents(); i <= s.findServiceAgents(); i++ {
+		request, err := s.encode(i, a, nil)
+		if err == nil {
+			err = s.send(ctx, a, request)
+		}
+		if err != nil {
+			a.trouble = err
+		}
+	}
+}
+
+// receive takes a message from a, however it came.
 func (s *search) receive(ctx context.Context, a *agent, m slp.Message) {
 	i := s.questionOf(m)
-	reply, ok := m.Body.(*slp.SrvRply)
-	if !ok || i >= len(a.questions) || a.questions[i].done {
+	if i > s.findServiceAgents() || goingDown(m) {
 		return
 	}
+	switch body := m.Body.(type) {
+	case *slp.DAAdvert:
+		s.advertised(ctx, a, "Directory Agent", body.Scopes)
+	case *slp.SAAdvert:
+		s.advertised(ctx, a, "agent", body.Scopes)
+	case *slp.SrvRply:
+		if i < len(a.questions) && !a.questions[i].done {
+			s.replied(ctx, a, i, body, m.Overflow)
+		}
+	}
+}
+
+// replied takes a's reply to question i.
+func (s *search) replied(ctx context.Context, a *agent, i int, reply *slp.SrvRply, overflow bool) {
 	q := &a.questions[i]
 	first := !q.replied
 	q.replied, q.code = true, reply.Error
@@ -171,15 +220,15 @@ func (s *search) receive(ctx context.Context, a *agent, m slp.Message) {
 	case reply.Error != 0:
 		s.debugf("%s answers %s with %v", a, predicate, reply.Error)
 		q.done = reply.Error != slp.DABusyNow && reply.Error != slp.InternalError
-	case m.Overflow:
+	case overflow:
 		s.debugf("%s has more for %s than fits a datagram", a, predicate)
-		s.keep(q, reply)
+		s.keep(a, q, reply)
 		q.overflowed = true
 		q.done = q.tcp == tcpFailed && len(q.urls) > 0
 		s.fetch(ctx, a, i)
 	default:
 		s.debugf("%s answers %s with %d URLs", a, predicate, len(reply.Entries))
-		s.keep(q, reply)
+		s.keep(a, q, reply)
 		q.done = true
 	}
 	// "No match" changes nothing, so it must not prolong the search.
@@ -189,10 +238,10 @@ func (s *search) receive(ctx context.Context, a *agent, m slp.Message) {
 }
 
 // keep replaces the URLs of q with the usable ones of reply.
-func (s *search) keep(q *question, reply *slp.SrvRply) {
+func (s *search) keep(a *agent, q *question, reply *slp.SrvRply) {
 	q.urls = nil
 	for _, entry := range reply.Entries[:min(len(reply.Entries), maxURLs)] {
-		err := s.req.Check(entry.URL)
+		err := s.req.Check(entry.URL, a.addr.Addr())
 		if err == nil {
 			q.urls = append(q.urls, entry.URL)
 		} else if q.useless == "" {

@@ -70,8 +70,12 @@ func (s *search) failure(interrupted error) *Failure {
 	for i, filter := range s.req.Filters {
 		predicates[i] = filter.Predicate
 	}
-	f.text = progress.Plain(fmt.Sprintf("asked %s for %s in scope %s; after %s: %s",
-		s.whom(), strings.Join(predicates, " and "), strings.Join(s.cfg.Scopes, ","),
+	scopes := "scope " + strings.Join(s.scopes, ",")
+	if s.cfg.AnyScope {
+		scopes = "any scope"
+	}
+	f.text = progress.Plain(fmt.Sprintf("asked %s for %s in %s; after %s: %s",
+		s.whom(), strings.Join(predicates, " and "), scopes,
 		progress.Duration(time.Since(s.started)), strings.Join(append(outcomes, s.notes...), "; ")))
 	return f
 }
@@ -82,7 +86,7 @@ func (s *search) whom() string {
 		whom = append(whom, "agent "+strings.Join(s.cfg.Agents, ", "))
 	}
 	if s.group.active() {
-		whom = append(whom, s.group.String())
+		whom = append(whom, s.group.describe(s.req.Type))
 	}
 	if len(whom) == 0 {
 		return "nobody"
@@ -94,7 +98,7 @@ func (s *search) whom() string {
 func (s *search) outcome(a *agent) (Cause, string) {
 	trouble := ""
 	if a.trouble != nil {
-		trouble = " (" + brief(a.trouble) + ")"
+		trouble = " (" + Brief(a.trouble) + ")"
 	}
 	if !a.heard() {
 		return Silence, "no answer" + trouble
@@ -120,8 +124,8 @@ func (s *search) outcome(a *agent) (Cause, string) {
 	return NoMatch, "no match"
 }
 
-// brief drops the addresses and system call names that package net adds.
-func brief(err error) string {
+// Brief drops the addresses and system call names that package net adds.
+func Brief(err error) string {
 	if errno, ok := errors.AsType[syscall.Errno](err); ok {
 		return errno.Error()
 	}

@@ -17,63 +17,97 @@ import (
 // multicastTTL is the default of RFC 2608 section 6.1.
 const multicastTTL = 255
 
-// group is the socket that multicasts. Replies come by unicast, so it joins
-// nothing and needs no privilege.
-type group struct {
-	conn  *net.UDPConn
-	links []*net.Interface
+// reach is a kind of multicast: IPv4's, or IPv6's with this scope.
+type reach byte
+
+const (
+	overIPv4 reach = 0
+	overLink reach = 2
+	overSite reach = 5
+)
+
+func (r reach) group(serviceType string) netip.Addr {
+	if r == overIPv4 {
+		return slp.Group()
+	}
+	return slp.Group6(byte(r), serviceType)
 }
 
-func (g *group) active() bool { return g != nil && g.conn != nil }
+// way is one kind of multicast on one interface.
+type way struct {
+	link *net.Interface
+	reach
+	// spare marks IPv6 where the host has IPv4 and no IPv6 address but the
+	// link-local one. That is most hosts, and seldom means that IPv6 is in use.
+	spare bool
+}
 
-func (g *group) String() string {
-	names := make([]string, len(g.links))
-	for i, link := range g.links {
-		names[i] = link.Name
+// group is the sockets that multicast. Replies come by unicast, so they join
+// nothing and need no privilege.
+type group struct {
+	ways         []way
+	conn4, conn6 *net.UDPConn // nil until first needed
+}
+
+func (g *group) active() bool { return g != nil && len(g.ways) > 0 }
+
+func (g *group) describe(serviceType string) string {
+	var parts []string
+	for _, r := range [...]reach{overIPv4, overLink, overSite} {
+		var names []string
+		for _, w := range g.ways {
+			if w.reach == r {
+				names = append(names, w.link.Name)
+			}
+		}
+		if names != nil {
+			parts = append(parts, r.group(serviceType).String()+" on "+strings.Join(names, ", "))
+		}
 	}
-	return fmt.Sprintf("multicast %s on %s", slp.Group(), strings.Join(names, ", "))
+	return "multicast " + strings.Join(parts, " and ")
 }
 
 func (s *search) startMulticast(ctx context.Context) {
 	s.group = &group{}
 	for _, name := range s.cfg.Interfaces {
-		link, err := net.InterfaceByName(name)
-		if err != nil {
-			s.note(fmt.Sprintf("cannot multicast on %s: %s", name, brief(err)))
-			continue
+		if err := s.group.add(name); err != nil {
+			s.note(fmt.Sprintf("cannot multicast on %s: %s", name, Brief(err)))
 		}
-		s.group.links = append(s.group.links, link)
 	}
-	if len(s.group.links) == 0 {
+	if !s.group.active() {
 		s.note("there is no interface to multicast on")
 		return
 	}
-	conn, err := listen(ctx)
-	if err != nil {
-		s.note("cannot multicast: " + brief(err))
-		return
-	}
-	s.group.conn = conn
-	s.closeAtEnd(ctx, conn)
-	s.workers.Go(func() { s.readGroup(ctx, conn) })
-	s.debugf("asking by %s", s.group)
-	s.multicast()
+	s.debugf("asking by %s", s.group.describe(s.req.Type))
+	s.multicast(ctx)
 }
 
-func listen(ctx context.Context) (*net.UDPConn, error) {
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var optErr error
-		err := raw.Control(func(fd uintptr) {
-			optErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, multicastTTL)
-		})
-		return errors.Join(err, optErr)
-	}}
-	conn, err := config.ListenPacket(ctx, "udp4", ":0")
+// add finds the ways of an interface. A group's scope must not exceed that of
+// the source address (RFC 3111 section 4.2.2).
+func (g *group) add(name string) error {
+	link, err := net.InterfaceByName(name)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	udp, _ := conn.(*net.UDPConn)
-	return udp, nil
+	addrs, err := link.Addrs()
+	var has4, has6, global bool
+	for _, a := range addrs {
+		if prefix, _ := netip.ParsePrefix(a.String()); prefix.Addr().Is4() {
+			has4 = true
+		} else {
+			has6, global = true, global || prefix.Addr().IsGlobalUnicast()
+		}
+	}
+	if has4 {
+		g.ways = append(g.ways, way{link: link, reach: overIPv4})
+	}
+	if has6 {
+		g.ways = append(g.ways, way{link: link, reach: overLink, spare: has4 && !global})
+	}
+	if global {
+		g.ways = append(g.ways, way{link: link, reach: overSite})
+	}
+	return err
 }
 
 // multicast sends each filter, and looks for Directory Agents alongside.
@@ -81,42 +115,70 @@ func listen(ctx context.Context) (*net.UDPConn, error) {
 // Agents keep silent about a multicast request that matches nothing or names
 // another scope. So when nothing has been found for a while it also asks who is
 // there, which lets the failure say what they have against the request.
-func (s *search) multicast() {
+func (s *search) multicast(ctx context.Context) {
 	if !s.group.active() {
 		return
 	}
-	last := s.findDirectoryAgents()
-	if found, _ := s.found(); s.widened && !found {
+	found, _ := s.found()
+	wide := s.widened && !found
+	first, last := 0, s.findDirectoryAgents()
+	if s.cfg.AnyScope {
+		first = last
+	}
+	if wide && !s.req.Quiet || s.cfg.AnyScope {
 		last = s.findServiceAgents()
 	}
-	to := netip.AddrPortFrom(slp.Group(), slp.Port)
-	for i := range last + 1 {
-		request, err := s.encode(i, true, s.responders(i))
-		if err != nil || len(request) > slp.MTU {
-			// Convergence ends here (RFC 2608 section 8.1).
-			s.note("a request is too long to multicast")
-			continue
-		}
-		for _, link := range s.group.links {
-			// Naming the interface spares the need for a route.
-			via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(link.Index)})
-			if _, _, err := s.group.conn.WriteMsgUDPAddrPort(request, via, to); err != nil && !errors.Is(err, net.ErrClosed) {
-				s.note(fmt.Sprintf("cannot multicast on %s: %s", link.Name, brief(err)))
+	for _, w := range s.group.ways {
+		for i := first; i <= last && (wide || !w.spare); i++ {
+			request, err := s.encode(i, nil, s.responders(i, w))
+			if err != nil || len(request) > slp.MTU {
+				// Convergence ends here (RFC 2608 section 8.1).
+				s.note("a request is too long to multicast")
+			} else if err := s.sendToGroup(ctx, w, s.typeOf(i), request); err != nil && !errors.Is(err, net.ErrClosed) {
+				s.note(fmt.Sprintf("cannot multicast to %v on %s: %s", w.group(s.req.Type), w.link.Name, Brief(err)))
 			}
 		}
 	}
 }
 
-// responders returns the previous-responder list of question i.
-func (s *search) responders(i int) []string {
+func (s *search) sendToGroup(ctx context.Context, w way, serviceType string, request []byte) error {
+	// Naming the interface spares the need for a route.
+	conn, network, level, option := &s.group.conn4, "udp4", unix.IPPROTO_IP, unix.IP_MULTICAST_TTL
+	via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(w.link.Index)})
+	if w.reach != overIPv4 {
+		conn, network, level, option = &s.group.conn6, "udp6", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS
+		via = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(w.link.Index)})
+	}
+	if *conn == nil {
+		config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+			var optErr error
+			err := raw.Control(func(fd uintptr) { optErr = unix.SetsockoptInt(int(fd), level, option, multicastTTL) })
+			return errors.Join(err, optErr)
+		}}
+		opened, err := config.ListenPacket(ctx, network, ":0")
+		if err != nil {
+			return err
+		}
+		udp, _ := opened.(*net.UDPConn)
+		*conn = udp
+		s.closeAtEnd(ctx, udp)
+		s.workers.Go(func() { s.readGroup(ctx, udp) })
+	}
+	_, _, err := (*conn).WriteMsgUDPAddrPort(request, via, netip.AddrPortFrom(w.group(serviceType), slp.Port))
+	return err
+}
+
+// responders returns the previous-responder list of question i. A link-local
+// address means somebody else on another link.
+func (s *search) responders(i int, w way) []string {
 	var list []string
 	for _, a := range s.agents {
-		answered := a.advertised || a.heard()
+		answered, addr := a.advertised || a.heard() && !s.cfg.AnyScope, a.addr.Addr()
 		if i < len(a.questions) {
 			answered = a.questions[i].replied
 		}
-		if answered && a.addr.Addr().Is4() && a.addr.Port() == slp.Port {
-			list = append(list, a.addr.Addr().String())
+		if answered && a.addr.Port() == slp.Port && addr.Is4() == (w.reach == overIPv4) && (addr.Zone() == "" || addr.Zone() == w.link.Name) {
+			list = append(list, addr.WithZone("").String())
 		}
 	}
 	return list
@@ -142,25 +204,22 @@ func (s *search) readGroup(ctx context.Context, conn *net.UDPConn) {
 }
 
 func (s *search) receiveFromGroup(ctx context.Context, from netip.AddrPort, m slp.Message, decodeErr error) {
-	if advert, ok := m.Body.(*slp.DAAdvert); ok && (advert.Error != 0 || advert.Booted == 0) {
-		return // going down (RFC 2608 section 8.5)
-	}
-	a := s.agentAt(from)
-	if a == nil {
+	if goingDown(m) {
 		return
 	}
-	if decodeErr != nil {
+	switch a := s.agentAt(from); {
+	case a == nil:
+	case decodeErr != nil:
 		a.trouble = fmt.Errorf("unreadable reply: %w", decodeErr)
-		return
-	}
-	switch body := m.Body.(type) {
-	case *slp.DAAdvert:
-		s.advertised(ctx, a, "Directory Agent", body.Scopes)
-	case *slp.SAAdvert:
-		s.advertised(ctx, a, "agent", body.Scopes)
 	default:
 		s.receive(ctx, a, m)
 	}
+}
+
+// goingDown recognises a Directory Agent's farewell (RFC 2608 section 8.5).
+func goingDown(m slp.Message) bool {
+	advert, ok := m.Body.(*slp.DAAdvert)
+	return ok && (advert.Error != 0 || advert.Booted == 0)
 }
 
 func (s *search) advertised(ctx context.Context, a *agent, kind string, scopes []string) {

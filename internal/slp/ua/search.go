@@ -14,8 +14,8 @@ import (
 // search is the state of one round. Only the goroutine in run touches it;
 // workers that read sockets or resolve names hand it functions to call.
 type search struct {
-	cfg     Config
-	req     Request
+	cfg     *Config
+	req     *Request
 	scopes  []string // escaped
 	baseXID uint16   // filter i has baseXID+i; agent discovery has the next two
 	started time.Time
@@ -27,6 +27,7 @@ type search struct {
 	resolving []string // names of configured agents still being looked up
 	notes     []string // why an agent or interface could not be asked
 	group     *group   // nil until multicast starts
+	rivalled  bool     // Request.Rival is closed
 	widened   bool     // Timing.Widen has passed
 
 	timer *time.Timer // the next sweep
@@ -34,13 +35,7 @@ type search struct {
 	quiet int // sweeps since the last news
 }
 
-func newSearch(cfg Config, req Request) *search {
-	if cfg.Timing == (Timing{}) {
-		cfg.Timing = DefaultTiming()
-	}
-	if len(cfg.Scopes) == 0 {
-		cfg.Scopes = []string{slp.DefaultScope}
-	}
+func newSearch(cfg *Config, req *Request) *search {
 	s := &search{
 		cfg:     cfg,
 		req:     req,
@@ -52,6 +47,9 @@ func newSearch(cfg Config, req Request) *search {
 	for _, scope := range cfg.Scopes {
 		s.scopes = append(s.scopes, slp.EscapeScope(scope))
 	}
+	if s.scopes == nil {
+		s.scopes = []string{slp.DefaultScope}
+	}
 	return s
 }
 
@@ -60,6 +58,7 @@ func (s *search) run(ctx context.Context) {
 	defer s.timer.Stop()
 	widen := time.NewTimer(s.cfg.Timing.Widen)
 	defer widen.Stop()
+	rival := s.req.Rival
 
 	for _, name := range s.cfg.Agents {
 		s.configure(ctx, name)
@@ -76,6 +75,11 @@ func (s *search) run(ctx context.Context) {
 			event()
 		case <-widen.C:
 			s.widened = true
+		case <-rival:
+			rival, s.rivalled = nil, true
+			if found, _ := s.found(); !found {
+				s.news()
+			}
 		case <-s.timer.C:
 			if len(s.events) > 0 {
 				// On a slow machine, replies may have queued up meanwhile.
@@ -106,7 +110,7 @@ func (s *search) sweep(ctx context.Context) {
 	for _, a := range s.agents {
 		s.ask(ctx, a)
 	}
-	s.multicast()
+	s.multicast(ctx)
 	s.quiet++
 	s.timer.Reset(s.pace.Next())
 }
@@ -114,7 +118,7 @@ func (s *search) sweep(ctx context.Context) {
 // news restarts convergence (RFC 2608 section 6.3) at the quick pace, once
 // there is an answer to return.
 func (s *search) news() {
-	if found, _ := s.found(); found {
+	if found, _ := s.found(); found || s.rivalled {
 		s.quiet = 0
 		s.pace = backoff.Backoff{First: s.cfg.Timing.Gather, Max: s.cfg.Timing.Retry}
 		s.timer.Reset(s.pace.Next())
@@ -139,8 +143,12 @@ func (s *search) exhausted() bool {
 func (s *search) settled() bool {
 	found, firm := s.found()
 	switch {
-	case !found || slices.ContainsFunc(s.agents, (*agent).fetching):
+	case !found && !s.rivalled || slices.ContainsFunc(s.agents, (*agent).fetching):
 		return false
+	case !found && slices.ContainsFunc(s.agents, func(a *agent) bool { return (a.advertised || a.heard()) && a.owes() }):
+		return s.quiet >= patienceSweeps
+	case !found:
+		return s.quiet >= gatherSweeps
 	case !firm:
 		return s.fallbackStands()
 	case slices.ContainsFunc(s.agents, func(a *agent) bool { return a.heard() && a.owes() }):
@@ -163,24 +171,25 @@ func (s *search) found() (found, firm bool) {
 }
 
 // fallbackStands reports whether every agent known to be alive has answered the
-// questions that outrank the fallbacks, and the others have had their chance.
+// questions that outrank the best match, and the others have had their chance.
 func (s *search) fallbackStands() bool {
-	for _, a := range s.agents {
-		for i, q := range a.questions {
-			if a.heard() && !q.done && !s.req.Filters[i].Fallback {
-				return false
-			}
+	for i := range s.req.Filters {
+		if slices.ContainsFunc(s.agents, func(a *agent) bool { return len(a.questions[i].urls) > 0 }) {
+			break
+		}
+		if slices.ContainsFunc(s.agents, func(a *agent) bool { return a.heard() && !a.questions[i].done }) {
+			return false
 		}
 	}
 	return s.quiet >= patienceSweeps
 }
 
-func (s *search) answers() []Answer {
-	var all []Answer
+func (s *search) answers() []*Answer {
+	var all []*Answer
 	for _, a := range s.agents {
 		for i, q := range a.questions {
 			for _, url := range q.urls {
-				all = append(all, Answer{Filter: i, URL: url, Agent: a.addr.Addr()})
+				all = append(all, &Answer{Filter: i, URL: url, Agent: a.addr, scopes: s.scopesFor(a)})
 			}
 		}
 	}
@@ -195,19 +204,37 @@ func (s *search) findServiceAgents() int   { return len(s.req.Filters) + 1 }
 // of range if there is none.
 func (s *search) questionOf(m slp.Message) int { return int(m.XID - s.baseXID) }
 
-// encode returns the request for question i.
-func (s *search) encode(i int, multicast bool, responders []string) ([]byte, error) {
-	body := &slp.SrvRqst{Responders: responders, Scopes: s.scopes}
+func (s *search) typeOf(i int) string {
 	switch i {
 	case s.findDirectoryAgents():
-		body.Type = slp.TypeDirectoryAgent
+		return slp.TypeDirectoryAgent
 	case s.findServiceAgents():
-		// With no scope, agents of every scope answer (RFC 2608 section 11.2).
-		body.Type, body.Scopes = slp.TypeServiceAgent, nil
-	default:
-		body.Type, body.Predicate = s.req.Type, s.req.Filters[i].Predicate
+		return slp.TypeServiceAgent
 	}
-	header := slp.Header{Multicast: multicast, XID: s.baseXID + uint16(i), Language: slp.Language}
+	return s.req.Type
+}
+
+// scopesFor returns the scopes in which to ask a, which is nil for the group.
+func (s *search) scopesFor(a *agent) []string {
+	switch {
+	case !s.cfg.AnyScope:
+		return s.scopes
+	case a == nil:
+		return nil
+	}
+	return a.scopes
+}
+
+// encode returns the request for question i, to a or, if that is nil, to the group.
+func (s *search) encode(i int, a *agent, responders []string) ([]byte, error) {
+	body := &slp.SrvRqst{Responders: responders, Type: s.typeOf(i), Scopes: s.scopesFor(a)}
+	if i < len(s.req.Filters) {
+		body.Predicate = s.req.Filters[i].Predicate
+	} else if i == s.findServiceAgents() {
+		// With no scope, agents of every scope answer (RFC 2608 section 11.2).
+		body.Scopes = nil
+	}
+	header := slp.Header{Multicast: a == nil, XID: s.baseXID + uint16(i), Language: slp.Language}
 	return slp.Message{Header: header, Body: body}.Encode()
 }
 
@@ -217,7 +244,7 @@ func (s *search) debugf(format string, args ...any) {
 
 // note keeps a reason for the final error.
 func (s *search) note(text string) {
-	if !slices.Contains(s.notes, text) {
+	if len(s.notes) < maxAgents && !slices.Contains(s.notes, text) {
 		s.notes = append(s.notes, text)
 		s.debugf("%s", text)
 	}

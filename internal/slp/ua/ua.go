@@ -1,4 +1,4 @@
-// Package ua is an SLPv2 User Agent (RFC 2608) made for booting: it asks
+// Package ua is an SLPv2 User Agent (RFC 2608 and 3111) made for booting: it asks
 // configured agents, Directory Agents and the multicast group without waiting
 // for one before the next, and stops soon after it has an answer.
 package ua
@@ -17,10 +17,13 @@ type Config struct {
 	Interfaces  []string // where to multicast
 	Agents      []string // host or host:port
 	Scopes      []string // empty: DEFAULT
+	AnyScope    bool     // ask each agent in the scopes that it advertises (RFC 2610 section 4.1)
 	NoMulticast bool
-	Resolver    *net.Resolver // nil is the default
-	Timing      Timing        // zero: DefaultTiming
-	Log         progress.Log
+	// Believe, if not nil, picks the agents that are asked and listened to.
+	Believe  func(agent netip.Addr) bool
+	Resolver *net.Resolver // nil is the default
+	Timing   Timing
+	Log      progress.Log
 }
 
 // Timing paces a search. RFC 2608 section 13 suggests seconds, which a boot
@@ -31,6 +34,9 @@ type Timing struct {
 	Widen           time.Duration // of fruitless asking before others are asked
 	Gather          time.Duration // between requests after the first answer; grows up to Retry
 }
+
+// Window is how long a search goes on, on average, after its first answer.
+func (t Timing) Window() time.Duration { return t.Gather * (2<<gatherSweeps - 1) }
 
 // DefaultTiming returns the timing of a boot.
 func DefaultTiming() Timing {
@@ -52,7 +58,7 @@ const (
 
 // Limits on what the network can make a search hold.
 const (
-	maxAgents   = 32
+	maxAgents   = 96   // addresses, of which one agent may answer from three
 	maxURLs     = 4096 // of one reply
 	maxDatagram = 1 << 16
 	maxTCPReply = 1 << 20
@@ -63,14 +69,19 @@ type Request struct {
 	Type    string
 	Filters []Filter
 	// Check says why a URL is of no use. Such a URL does not end the search.
-	Check func(url string) error
+	Check func(url string, agent netip.Addr) error
+	// Rival, which may be nil, is closed when the caller has an answer from
+	// elsewhere. Agents not heard of by the end of a gathering are then given up.
+	Rival <-chan struct{}
+	// Quiet leaves out the requests that serve only to explain a failure.
+	Quiet bool
 }
 
 // Filter is one question.
 type Filter struct {
 	Predicate string
 	// Fallback marks a question whose answers must not be taken merely because
-	// the answer to another was lost.
+	// the answer to an earlier one was lost.
 	Fallback bool
 }
 
@@ -78,12 +89,14 @@ type Filter struct {
 type Answer struct {
 	Filter int // index in [Request.Filters]
 	URL    string
-	Agent  netip.Addr
+	Agent  netip.AddrPort
+
+	scopes []string // in which it was found
 }
 
 // Search runs one round and returns at least one answer, in no fixed order, or
 // a [*Failure].
-func Search(ctx context.Context, cfg Config, req Request) ([]Answer, error) {
+func Search(ctx context.Context, cfg *Config, req *Request) ([]*Answer, error) {
 	s := newSearch(cfg, req)
 	round, cancel := context.WithTimeout(ctx, s.cfg.Timing.Round)
 	s.run(round)

@@ -59,7 +59,7 @@ func (s *search) readAgent(ctx context.Context, a *agent, conn net.Conn) {
 // fetch asks question i over TCP, once, with the same XID (RFC 2608 section 6.1).
 func (s *search) fetch(ctx context.Context, a *agent, i int) {
 	q := &a.questions[i]
-	request, err := s.encode(i, false, nil)
+	request, err := s.encode(i, a, nil)
 	if q.tcp != tcpUntried || err != nil {
 		return
 	}
@@ -74,7 +74,7 @@ func (s *search) fetch(ctx context.Context, a *agent, i int) {
 				m.Overflow = false // there is no bigger way to ask
 				s.receive(ctx, a, m)
 			} else {
-				a.trouble = fmt.Errorf("over TCP: %s", brief(err))
+				a.trouble = fmt.Errorf("over TCP: %s", Brief(err))
 				s.debugf("%s: %v", a, a.trouble)
 			}
 			if !q.done {
