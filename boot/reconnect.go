@@ -9,6 +9,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -84,7 +85,7 @@ func (p *path) rebind(ctx context.Context, s *kernel.Session, req loginRequest, 
 		return nil, err
 	}
 	defer socket.Close()
-	if p.record.Adopted() {
+	if p.record.Adopted() && !supervisor.IscsidWaits() {
 		return nil, errors.New("iscsid has started, and takes over")
 	}
 	t, err := s.Transport()
@@ -92,7 +93,7 @@ func (p *path) rebind(ctx context.Context, s *kernel.Session, req loginRequest, 
 		return nil, err
 	}
 	r := &rebound{t, func() error {
-		if p.record.Adopted() {
+		if p.record.Adopted() && !supervisor.IscsidWaits() {
 			return nil // the socket may be iscsid's by now
 		}
 		return s.Stop()

@@ -41,6 +41,9 @@ type Path struct {
 	Log     progress.Log
 
 	delay backoff.Backoff
+	// stall is the sleep in which iscsid was last seen, since stalled.
+	stall   string
+	stalled time.Time
 }
 
 // Keep returns when the path is detached, or ctx ends. It does nothing, and
@@ -83,7 +86,7 @@ func (p *Path) cycle(ctx context.Context) (err error) {
 		if p.Record.Removed() {
 			return sessions.ErrRemoved
 		}
-		if p.Record.Adopted() {
+		if p.adopted() {
 			return p.standDown(ctx)
 		}
 		p.Log.Infof("warning: %s to %s is down: %s; reconnecting", p.name(), p.Record.Target, fault.Reason)
@@ -138,10 +141,13 @@ func (p *Path) standDown(ctx context.Context) error {
 	p.Log.Infof("%s is down; iscsid has adopted it, and will reconnect", p.name())
 	p.publish("")
 	delay := backoff.Backoff{First: eagerRetry, Max: patientRetry}
-	for p.Record.Adopted() && errors.As(p.Kernel.Session(p.Record.Session).Health(), new(kernel.Broken)) {
+	for p.adopted() && errors.As(p.Kernel.Session(p.Record.Session).Health(), new(kernel.Broken)) {
 		if err := delay.Wait(ctx, nil); err != nil {
 			return err
 		}
+	}
+	if time.Since(p.stalled) >= stallPatience && p.Record.Adopted() {
+		p.Log.Infof("warning: %s: iscsid is waiting for a disk itself", p.name())
 	}
 	return nil
 }
@@ -160,7 +166,7 @@ func (p *Path) repair(ctx context.Context) error {
 			return sessions.ErrRemoved
 		case errors.Is(health, kernel.ErrGone):
 			return health
-		case health == nil || p.Record.Adopted():
+		case health == nil || p.adopted():
 			p.publish("")
 			return nil
 		}
