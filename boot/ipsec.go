@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -13,10 +14,11 @@ import (
 	"github.com/iscsiboot/iscsiboot/discovery"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/isns"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
+	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
 	"github.com/iscsiboot/iscsiboot/internal/supervisor"
-	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // protectedMark ends the request in the record of a session that is in ESP.
@@ -106,73 +108,70 @@ func (r *run) find(ctx context.Context, cfg discovery.Config, q discovery.Query)
 	return discovery.Find(ctx, cfg, q)
 }
 
-// protectAgents replaces the agents in cfg by the addresses that are protected.
+// agent is an SLP agent or iSNS server of a [discovery.Config].
+type agent struct {
+	list *[]string
+	to   netip.AddrPort
+	err  error
+}
+
+// protectAgents replaces the agents and servers in cfg by the addresses that are
+// protected, in the same order.
 func (r *run) protectAgents(ctx context.Context, cfg *discovery.Config) error {
-	type outcome struct {
-		list *[]string
-		to   netip.AddrPort
-		err  error
-	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	outcomes, n := make(chan outcome), 0
-	for _, kind := range []struct {
-		list *[]string
-		port uint16
-	}{{&cfg.SLP.Agents, slp.Port}} {
-		for _, agent := range *kind.list {
-			n++
-			go func() {
-				to, err := r.protectAgent(ctx, agent, kind.port)
-				outcomes <- outcome{kind.list, to, err}
-			}()
+	var agents []*agent
+	var all sync.WaitGroup
+	protect := func(list *[]string, port uint16) {
+		for _, name := range *list {
+			a := &agent{list: list}
+			agents = append(agents, a)
+			all.Go(func() {
+				if a.to, a.err = r.protectAgent(ctx, name, port); a.err == nil {
+					time.AfterFunc(agentGrace, cancel)
+				}
+			})
 		}
-		*kind.list = nil
+		*list = nil
 	}
-	if n == 0 {
-		return errors.New("IPsec cannot protect multicast, and no discovery agent is known; set iscsiboot.slp.agent, or DHCP option 78")
-	}
+	protect(&cfg.SLP.Agents, slp.Port)
+	protect(&cfg.ISNS, isns.Port)
+	all.Wait()
 	var failure error
-	protected := false
-	for range n {
-		switch o := <-outcomes; {
-		case o.err == nil:
-			*o.list, protected = append(*o.list, o.to.String()), true
-			time.AfterFunc(agentGrace, cancel)
-		case failure == nil || errors.Is(o.err, ipsec.ErrAuth):
-			failure = o.err
+	for _, a := range agents {
+		if a.err == nil {
+			*a.list = append(*a.list, a.to.String())
+		} else if failure == nil || errors.Is(a.err, ipsec.ErrAuth) {
+			failure = a.err
 		}
 	}
 	switch {
-	case protected && failure != nil:
+	case agents == nil:
+		return errors.New("IPsec cannot protect multicast, and no agent is known; set iscsiboot.slp.agent or iscsiboot.isns, or DHCP option 78 or 83")
+	case failure == nil:
+	case len(cfg.SLP.Agents)+len(cfg.ISNS) > 0:
 		r.report.note("discovery: passing over an agent: %v", failure)
 	case errors.Is(failure, ipsec.ErrAuth):
 		// DHCP may name a better agent next time.
-		return &Error{Stage: stageDiscovery, ExitCode: exitAuth, Err: failure, final: len(r.settings.SLPAgents) > 0}
-	case failure != nil:
+		return &Error{Stage: stageDiscovery, ExitCode: exitAuth, Err: failure, final: len(r.settings.SLPAgents)+len(r.settings.ISNSServers) > 0}
+	default:
 		return failure
 	}
 	return nil
 }
 
 // protectAgent returns the first address of host or host:port that has an association.
-func (r *run) protectAgent(ctx context.Context, agent string, port uint16) (to netip.AddrPort, err error) {
-	if addr, err := netip.ParseAddr(agent); err == nil {
-		agent = netip.AddrPortFrom(addr, port).String()
-	}
-	portal, err := rootpath.ParsePortal(agent)
+func (r *run) protectAgent(ctx context.Context, name string, port uint16) (to netip.AddrPort, err error) {
+	server, err := ua.ParseServer(name, port)
 	if err != nil {
 		return to, err
 	}
-	if strings.LastIndexByte(agent, ':') > strings.LastIndexByte(agent, ']') {
-		port = portal.Port
-	}
-	addrs, err := r.resolver().LookupNetIP(ctx, "ip", portal.Host)
+	addrs, err := r.resolver().LookupNetIP(ctx, "ip", server.Host)
 	if err != nil {
-		return to, r.explainDial(portal, err)
+		return to, r.explainDial(server, err)
 	}
 	for _, addr := range addrs {
-		to = netip.AddrPortFrom(addr.Unmap(), port)
+		to = netip.AddrPortFrom(addr.Unmap(), server.Port)
 		if err = r.guard.Believes("discovery agent", to.Addr()); err == nil {
 			if err = r.ipsec.Protect(ctx, to); err == nil {
 				break

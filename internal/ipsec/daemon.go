@@ -44,9 +44,7 @@ func (h *Host) keep(ctx context.Context, d *daemon) {
 	runtime.LockOSThread()
 	_ = unix.Prctl(unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0)
 	// Whatever is both missing and needed shows when the kernel refuses its use.
-	if err := kmod.Load(ctx, strings.Fields(Modules)...); err != nil {
-		h.logger().Debugf("ipsec: %v", err)
-	}
+	_ = kmod.Load(ctx, strings.Fields(Modules)...)
 	close(h.loaded)
 	delay := backoff.Backoff{First: firstRestart, Max: lastRestart}
 	for {

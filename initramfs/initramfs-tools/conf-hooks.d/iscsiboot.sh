@@ -6,3 +6,5 @@ if [ -e /etc/iscsiboot.conf ] || [ -e /etc/iscsi/iscsi.initramfs ]; then
 	# A file that is overwritten would keep its mode.
 	if [ -f "${outfile-}" ]; then chmod go= "$outfile"; fi
 fi
+# Hooks see only what is exported.
+export ISCSIBOOT_IPSEC

@@ -1,0 +1,147 @@
+package test
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/iscsiboot/iscsiboot/internal/lab"
+)
+
+const (
+	// examplePSK is the key of docs/examples/swanctl.conf, which spells examplePSKText.
+	examplePSK     = "0x5265706c6163652074686973206b6579"
+	examplePSKText = "Replace this key"
+	withPSK        = "iscsiboot.ipsec.psk=" + examplePSK
+
+	ourCharons = `grep -lx iscsiboot-ike /proc/[0-9]*/comm | cut -d/ -f3`
+)
+
+// awaitInGuest repeats a shell condition in the guest, for a minute at most.
+func awaitInGuest(g *lab.Guest, condition string) {
+	g.Must("for _ in $(seq 200); do " + condition + " && exit; sleep 0.3; done; exit 1")
+}
+
+func TestIPsec(t *testing.T) {
+	t.Parallel()
+	const loadOffset = 64 << 20
+	const isnsConfig = "SourceName=iqn.2026-01.com.example:isns\nHostName=isns\nSecurity=0\nControlSocket=/run/isnsctl\n"
+	l := lab.New(t)
+	l.Host("dhcp", "192.0.2.1").Dnsmasq("dhcp-option=78,00:c0:00:02:02")
+	root := lab.StrongSwan(t, lab.Writer(t, lab.Contents{}))
+	root.Copy["/usr/bin/iscsiboot"] = lab.Binary(t, "iscsiboot")
+	disk := l.RootDisk(lab.Root{Marker: "protected", MiB: 48, Contents: root})
+	if err := os.Truncate(disk, 1<<30); err != nil {
+		t.Fatal(err)
+	}
+	server := l.IPsecServer(rootName, disk, lab.Contents{
+		Copy: map[string]string{"/etc/swanctl/swanctl.conf": "../docs/examples/swanctl.conf", "/usr/bin/slpd": lab.Binary(t, "iscsiboot-slpd")},
+		Files: map[string]string{
+			"/etc/slp.reg":           lab.Registration("192.0.2.2:3260", rootName, hostName),
+			"/etc/isns/isnsd.conf":   isnsConfig + "DefaultDiscoveryDomain=1\nPIDFile=/run/isnsd.pid\n",
+			"/etc/isns/isnsadm.conf": isnsConfig,
+		},
+		Programs: []string{"isnsd", "isnsadm"}, Packages: []string{"open-isns-server", "open-isns-utils", "libisns0"},
+	})
+	const startCharon = "charon-start && swanctl --load-conns && swanctl --load-creds --noprompt"
+	server.Must("slpd /etc/slp.reg >/tmp/slpd.log 2>&1 & isnsd --foreground >/tmp/isnsd.log 2>&1 & " + startCharon)
+	awaitInGuest(server, "isnsadm --local --register entity=san target="+rootName+" portal=192.0.2.2:3260")
+	awaitInGuest(server, "grep -q serving /tmp/slpd.log")
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(server.Run("tail -n 60 /tmp/charon.log").Stdout)
+		}
+	})
+	image := l.IPsecImage(asHost + "\n" + withPSK + "\niscsiboot.ipsec.peer-id=san.example.com\n")
+
+	t.Run("wrong key", func(t *testing.T) {
+		g := l.Guest(lab.Machine{}, image, "iscsiboot.onfail=poweroff iscsiboot.slp.agent=192.0.2.2 iscsiboot.ipsec.psk=another-key").With(t)
+		contains(t, g.WaitConsole("boot failed"), "discovery: IPsec with 192.0.2.2:427: IKE authentication failed", "iscsiboot.ipsec.psk")
+		g.WaitExit()
+	})
+
+	g := l.Guest(lab.Machine{}, image, "iscsiboot.ipsec.rekey=10")
+	contains(t, g.WaitRoot(), "marker=protected pid=1")
+	contains(t, g.Console(), "ipsec: ESP with 192.0.2.2:427 as "+hostName, "SLP answer from 192.0.2.2", "ipsec: ESP with 192.0.2.2:3260")
+	load := g.Load("/dev/sda", disk, loadOffset)
+
+	t.Run("charon needs no disk", func(t *testing.T) {
+		g := g.With(t)
+		charon := "/proc/" + strings.TrimSpace(g.Must(ourCharons))
+		contains(t, g.Must("cd "+charon+"; cat cmdline oom_score_adj; stat -f -c %t root/"), "@iscsiboot-ike", "-1000", "858458f6") // ramfs
+		// The device of each mapped file, which would be 08:00 for the disk.
+		g.Must("grep -q libcharon " + charon + "/maps && ! grep -v ' 00:' " + charon + "/maps")
+		expect(t, g.Run("grep -rlF -e '"+examplePSKText+"' -e "+examplePSK+" /run/iscsiboot "+charon+"/cmdline "+charon+"/environ "+charon+"/root/conf"), 1)
+	})
+
+	rekeys := func(t *testing.T, n int) {
+		const count = "$(grep -c 'received DELETE for ESP CHILD_SA' /tmp/charon.log)"
+		server := server.With(t)
+		before := strings.TrimSpace(server.Must("echo " + count))
+		awaitInGuest(server, fmt.Sprintf("[ %s -ge $((%s + %d)) ]", count, before, n))
+		load.Flows()
+	}
+	t.Run("rekey under load", func(t *testing.T) {
+		rekeys(t, 4) // twice each for SLP and iSCSI
+	})
+
+	t.Run("commands beside the root session and the system's charon", func(t *testing.T) {
+		g := g.With(t)
+		g.Must("mount -t tmpfs run /var/run && charon-start && /usr/bin/ip addr add 2001:db8::50/64 dev eth0 nodad")
+		const state = "/usr/bin/ip xfrm policy | grep -c 'proto esp'; " + ourCharons
+		before := g.Must(state)
+		run := func(command, initiator, words string) lab.Result {
+			r := g.Run("iscsiboot " + command + " --verbose --json --initiator " + initiator + " --cmdline 'iscsiboot.timeout=60 " + words + "'")
+			if strings.Contains(r.Stdout+r.Stderr, examplePSKText) || strings.Contains(r.Stdout+r.Stderr, examplePSK[2:]) {
+				t.Errorf("the key is in %v", r)
+			}
+			return r
+		}
+		expect(t, run("check", hostName, withPSK+" iscsiboot.isns=192.0.2.2 netroot=iscsi:::::"+rootName), 0,
+			"ESP with 192.0.2.2:3205", "iSNS: 192.0.2.2:3205 answers with 1 targets", `"disk"`)
+		expect(t, run("check", hostName, "iscsiboot.ipsec.psk=wrong netroot=iscsi:192.0.2.2::::"+rootName), 6, "the peer refuses the key")
+		expect(t, run("check", hostName, withPSK+" iscsiboot.ipsec.peer-id=other.example.com netroot=iscsi:192.0.2.2::::"+rootName), 6, "IKE authentication failed")
+		expect(t, run("check", hostName, withPSK+" iscsiboot.timeout=8 netroot=iscsi:192.0.2.2::3261::"+rootName), 5, "IPsec with 192.0.2.2:3261")
+		if after := g.Must(state); after != before {
+			t.Errorf("policies and charons were %q, and are %q", before, after)
+		}
+
+		// A supervisor with a private root, whose charon came from the disk.
+		first := strings.TrimSpace(g.Must(ourCharons))
+		second := "$(" + ourCharons + " | grep -vx " + first + ")"
+		expect(t, run("attach", dataName, withPSK+" netroot=iscsi:[2001:db8::2]:::: iscsiboot.ipsec.id="+hostName), 0, "ESP with [2001:db8::2]:3260", "/dev/sdb")
+		killed := strings.TrimSpace(g.Must("echo " + second + "; kill -9 " + second))
+		awaitInGuest(g, `[ -n "`+second+`" -a "`+second+`" != `+killed+" ]")
+		g.Must("iscsiboot detach /dev/sdb")
+		awaitInGuest(g, `[ "$(`+state+`)" = "`+strings.TrimSpace(before)+`" ]`)
+
+		g.Must("kill $(cat /var/run/charon.pid)")
+		load.Flows()
+	})
+
+	t.Run("charon is started again", func(t *testing.T) {
+		g := g.With(t)
+		g.Must("kill -9 $(" + ourCharons + ")")
+		g.WaitPrompt("charon was ended by SIGKILL; starting it again", 2)
+		rekeys(t, 2)
+	})
+	if strings.Contains(g.Console(), "reconnecting") {
+		t.Errorf("the session broke while the server was well:\n%s", g.Console())
+	}
+
+	t.Run("the server forgets its associations", func(t *testing.T) {
+		server.With(t).Must("kill -9 $(cat /var/run/charon.pid) && /usr/bin/ip xfrm state flush && " + startCharon)
+		t.Logf("writes went on after %v", load.Flows())
+	})
+	t.Logf("%d writes", load.Verify())
+
+	// iscsiboot-slpd itself looks for Directory Agents by multicast.
+	own := "eth.src == " + server.NIC(0).MAC.String() + ` && srvloc.srvreq.srvtypelist == "service:directory-agent"`
+	if clear := l.Net.Packets("(tcp || udp.port == 427) && !(" + own + ")"); len(clear) > 0 {
+		t.Errorf("in clear:\n%s", strings.Join(clear, "\n"))
+	}
+	if len(l.Net.Packets("esp && ipv6")) == 0 || len(l.Net.Packets("esp && ip")) == 0 {
+		t.Error("the capture has no ESP")
+	}
+}
