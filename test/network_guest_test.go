@@ -73,7 +73,7 @@ func TestNetworkBootBehindSecondNIC(t *testing.T) {
 	l := lab.New(t)
 	second := twoRouters(l, l.RootDisk(lab.Root{Marker: "second"}))
 
-	g := l.Boot(lab.Boot{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, second}}, Cmdline: "root=" + pathTo("198.51.100.130", rootName)})
+	g := l.Boot(lab.Boot{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, second}}, Cmdline: "rd.neednet=1 root=" + pathTo("198.51.100.130", rootName)}) // so eth0 stays up
 
 	contains(t, g.WaitRoot(), "marker=second")
 	contains(t, g.Must("ip route get 198.51.100.131"), "dev eth0")
