@@ -114,15 +114,20 @@ type round struct {
 	Query
 	timing    ua.Timing
 	userAgent *ua.Config
-	// hasServer says that an iSNS server is known.
-	hasServer atomic.Bool
+	// hasServer says that an iSNS server is known, and hasTarget that SLP has
+	// made an offer.
+	hasServer, hasTarget atomic.Bool
+	slpDone              chan struct{}
 }
 
 func find(ctx context.Context, cfg Config, q Query, timing ua.Timing) ([]Candidate, error) {
 	if q.Initiator == "" && q.Target == "" {
 		return nil, errors.New("discovery needs a target name or an initiator name")
 	}
-	r := &round{Config: cfg, Query: q, timing: timing, userAgent: slpConfig(&cfg, timing)}
+	if q.Target != "" && !cfg.Describe {
+		timing.Gather /= 2 // a late answer could bring only more portals, not another disk
+	}
+	r := &round{Config: cfg, Query: q, timing: timing, userAgent: slpConfig(&cfg, timing), slpDone: make(chan struct{})}
 	started := time.Now()
 	isnsCtx, stopISNS := context.WithCancel(ctx)
 	defer stopISNS()
@@ -137,6 +142,7 @@ func find(ctx context.Context, cfg Config, q Query, timing ua.Timing) ([]Candida
 	}()
 
 	offers, err := r.findSLP(ctx, isnsFound)
+	close(r.slpDone)
 	if err == nil {
 		// iSNS can only add to the end of the list, so it gets no more time
 		// than a second SLP agent would.

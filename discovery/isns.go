@@ -76,12 +76,29 @@ func (r *round) withServer(servers []*attempt, server rootpath.Portal) []*attemp
 
 // serversBySLP finds iSNS servers, best first (RFC 4018 section 5.3).
 func (r *round) serversBySLP(ctx context.Context) []*attempt {
+	if !r.Describe {
+		// Where SLP has the target, a server found this way would answer too
+		// late to count. A boot saves the packets and the processor time.
+		headStart := time.NewTimer(r.timing.Window())
+		defer headStart.Stop()
+		select {
+		case <-headStart.C:
+		case <-r.slpDone:
+		case <-ctx.Done():
+		}
+		if r.hasTarget.Load() || ctx.Err() != nil {
+			return nil
+		}
+	}
 	answers, _ := ua.Search(ctx, r.userAgent, &ua.Request{
 		Type:    slp.TypeManagement,
 		Filters: []ua.Filter{{Predicate: slp.Equals("protocols", "isns")}},
 		Quiet:   true, // the search for targets explains what is wrong with SLP
 		Check: func(url string, agent netip.Addr) error {
 			_, err := r.advertisedServer(url, agent)
+			if err == nil {
+				r.hasServer.Store(true)
+			}
 			return err
 		},
 	})

@@ -159,6 +159,13 @@ func TestISNSServersBySLP(t *testing.T) {
 	finds(t, onEth0, bootList, patient, "first@192.0.2.50")
 	first.Kill()
 	finds(t, via("192.0.2.5"), bootList, patient, "second@192.0.2.50")
+
+	// Beside a target in SLP, the servers are sought only to describe.
+	l.Host("other", "192.0.2.6").SLPD(register("192.0.2.6", "z", host))
+	cfg := via("192.0.2.5", "192.0.2.6")
+	finds(t, cfg, bootList, patient, "z@192.0.2.6")
+	cfg.Describe = true
+	finds(t, cfg, bootList, patient, "z@192.0.2.6 second@192.0.2.50")
 }
 
 func TestSLPBesideISNS(t *testing.T) {

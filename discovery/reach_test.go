@@ -17,8 +17,9 @@ func TestIPv6BesideIPv4(t *testing.T) {
 	many, wantMany := pool(iqn + "many")
 	l.Host("four", "192.0.2.1").SLPD(register("192.0.2.1", "a", host))
 	l.Host("six", "2001:db8::1").SLPD(register("[2001:db8::1]", "b", host) + many)
-	finds(t, onEth0, bootList, patient, "a@192.0.2.1 b@[2001:db8::1]")
+	// By unicast first: on a link this new, neighbour discovery may take longer than a gathering.
 	finds(t, via("2001:db8::1"), Query{Initiator: iqn + "many"}, patient, wantMany)
+	finds(t, onEth0, bootList, patient, "a@192.0.2.1 b@[2001:db8::1]")
 
 	ours := "eth.src == " + local.NIC(0).MAC.String()
 	if bad := l.Net.Packets(ours + " && (srvloc && (_ws.malformed || _ws.expert.severity >= warning) || udp.port == 427 && !srvloc)"); bad != nil {

@@ -40,6 +40,9 @@ func (r *round) findSLP(ctx context.Context, rival <-chan struct{}) ([]*offer, e
 		Rival:   rival,
 		Check: func(url string, agent netip.Addr) error {
 			_, err := r.slpOffer(url, agent)
+			if err == nil {
+				r.hasTarget.Store(true)
+			}
 			return err
 		},
 	})
