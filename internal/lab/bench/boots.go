@@ -137,7 +137,7 @@ exec switch_root /mnt /sbin/stamp
 }
 
 func builders(l *lab.Lab) *lab.Debian {
-	d := l.Debian("dracut-core", "dracut-network", "initramfs-tools", "open-iscsi", "lvm2", "dbus")
+	d := l.Debian("dracut-core", "dracut-network", "initramfs-tools", "open-iscsi", "lvm2", "dbus", "procps")
 	d.Add(lab.Contents{Files: map[string]string{"/etc/iscsi/initiatorname.iscsi": "InitiatorName=" + initiator + "\n"}})
 	return d
 }
@@ -175,7 +175,7 @@ func dracut(t lab.T, l *lab.Lab, modules, words string) func() *lab.Guest {
 		}
 		d.Install(strings.TrimSpace(string(deb)))
 	}
-	d.Must(`dracut --no-compress --nostrip --nohardlink --no-hostonly --no-early-microcode --filesystems ext4 \
+	d.Must(`dracut --no-compress --nostrip --nohardlink --no-hostonly --no-early-microcode --filesystems ext4 --omit 'systemd systemd-initrd dracut-systemd' \
 		--drivers 'virtio_pci virtio_net sd_mod iscsi_tcp crc32c_generic' --modules 'base kernel-modules rootfs-block ` + modules + `' /initrd "$KERNEL"`)
 	return booter(l, d, "root="+rootPath+" rd.skipfsck "+words)
 }
