@@ -114,7 +114,10 @@ func describe(candidates []Candidate) string {
 // mandatory (RFC 2610 section 4). What the leases of several interfaces say is joined.
 func (r *run) discoveryConfig(up []uplink.Uplink) discovery.Config {
 	s := r.settings
-	cfg := discovery.Config{Resolver: r.resolver(), Log: r.log}
+	cfg := discovery.Config{Resolver: r.resolver(), Log: r.log,
+		Believe: func(agent netip.Addr) bool { return r.guard.Believes("discovery agent", agent) == nil },
+		Accept:  func(c discovery.Candidate) bool { return r.guard.Portal(c.Portal, c.Target) == nil },
+	}
 	if r.ipsec != nil {
 		cfg.ProtectISNS = r.ipsec.Protect
 	}

@@ -90,7 +90,7 @@ func (r *run) networkConfig(ctx context.Context) (cfg uplink.Config, needed bool
 	serversKnown := len(s.Paths) > 0 && !slices.ContainsFunc(s.Paths, func(p rootpath.Path) bool { return p.Host == "" })
 	cfg = uplink.Config{Spec: s.Network, Interfaces: s.Interfaces, Initramfs: r.initramfs, Log: r.log,
 		NeedOptions: !serversKnown || s.InitiatorSource == settings.Unset, NeedPath: len(s.Paths) == 0}
-	cfg.Trust, cfg.NoRouterDNS = r.dhcpTrust(cfg.NeedPath), len(s.Policy.Believe) > 0 || s.Policy.DHCPKey != nil
+	cfg.Trust, cfg.NoRouterDNS = r.dhcpTrust(cfg.NeedPath), len(s.Policy.Believe) > 0 || r.dhcpKey != nil
 	for i := range s.Paths {
 		portal, _ := netip.ParseAddr(s.Paths[i].Host)
 		cfg.Need6, cfg.LinkLocal = cfg.Need6 || portal.Is6(), cfg.LinkLocal || isLinkLocal6(portal)

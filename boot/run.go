@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
@@ -27,7 +28,9 @@ type run struct {
 	log      progress.Log
 	report   *reporter
 	guard    *policy.Guard
-	cancel   context.CancelFunc
+	// dhcpKey is nil unless one is set. All clients share its replay counters.
+	dhcpKey *dhcp.Key
+	cancel  context.CancelFunc
 	// initramfs says that the host is booting.
 	initramfs bool
 	// ipsec is nil unless it is configured. keepIPsec says that a session needs it.
@@ -69,6 +72,9 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 		ctx, r.cancel = context.WithCancel(ctx)
 	}
 	r.report, r.guard = newReporter(r.log), policy.New(s.Rules(), r.log)
+	if s.Policy.DHCPKey != "" {
+		r.dhcpKey = &dhcp.Key{ID: s.Policy.DHCPKeyID, Secret: s.Policy.DHCPKey}
+	}
 	return r, ctx, nil
 }
 
@@ -82,7 +88,7 @@ func withVerbosity(log progress.Log, verbose bool) progress.Log {
 // quietly returns a run for work in the background, whose progress is detail.
 func (r *run) quietly() *run {
 	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
-	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, ipsec: r.ipsec, uplinks: r.uplinks}
+	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, dhcpKey: r.dhcpKey, ipsec: r.ipsec, uplinks: r.uplinks}
 	quiet.report.close()
 	return quiet
 }

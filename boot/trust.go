@@ -9,7 +9,7 @@ import (
 // reply's root path would be used, and so has to be allowed too. A renewal's
 // is not: a portal in quarantine must not cost the host its address.
 func (r *run) dhcpTrust(forPath bool) dhcp.Trust {
-	return dhcp.Trust{Key: r.settings.Policy.DHCPKey, Check: func(reply dhcp.Reply) error {
+	return dhcp.Trust{Key: r.dhcpKey, Check: func(reply dhcp.Reply) error {
 		if reply.Fault != nil {
 			return r.guard.Refuse("%w (iscsiboot.dhcp.key)", reply.Fault)
 		}

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/socks"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -27,7 +26,8 @@ type Policy struct {
 	// Quarantine is negative if it is not set.
 	Quarantine time.Duration
 	Proxy      socks.Proxy
-	DHCPKey    *dhcp.Key
+	DHCPKey    rootpath.Secret
+	DHCPKeyID  uint32
 	IPsec      IPsec
 	Lock       bool
 }
@@ -88,7 +88,7 @@ func setDHCPKey(p *parser, v string) error {
 			return errors.New("a secret that starts with 0x needs pairs of hexadecimal digits after it")
 		}
 	}
-	p.s.Policy.DHCPKey = &dhcp.Key{ID: uint32(id), Secret: rootpath.Secret(secret)}
+	p.s.Policy.DHCPKeyID, p.s.Policy.DHCPKey = uint32(id), rootpath.Secret(secret)
 	return nil
 }
 
