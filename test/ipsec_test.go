@@ -64,7 +64,6 @@ func TestIPsec(t *testing.T) {
 	g := l.Guest(lab.Machine{}, image, "iscsiboot.ipsec.rekey=10")
 	contains(t, g.WaitRoot(), "marker=protected pid=1")
 	contains(t, g.Console(), "ipsec: ESP with 192.0.2.2:427 as "+hostName, "SLP answer from 192.0.2.2", "ipsec: ESP with 192.0.2.2:3260")
-	load := g.Load("/dev/sda", disk, loadOffset)
 
 	t.Run("charon needs no disk", func(t *testing.T) {
 		g := g.With(t)
@@ -73,17 +72,6 @@ func TestIPsec(t *testing.T) {
 		// The device of each mapped file, which would be 08:00 for the disk.
 		g.Must("grep -q libcharon " + charon + "/maps && ! grep -v ' 00:' " + charon + "/maps")
 		expect(t, g.Run("grep -rlF -e '"+examplePSKText+"' -e "+examplePSK+" /run/iscsiboot "+charon+"/cmdline "+charon+"/environ "+charon+"/root/conf"), 1)
-	})
-
-	rekeys := func(t *testing.T, n int) {
-		const count = "$(grep -c 'received DELETE for ESP CHILD_SA' /tmp/charon.log)"
-		server := server.With(t)
-		before := strings.TrimSpace(server.Must("echo " + count))
-		awaitInGuest(server, fmt.Sprintf("[ %s -ge $((%s + %d)) ]", count, before, n))
-		load.Flows()
-	}
-	t.Run("rekey under load", func(t *testing.T) {
-		rekeys(t, 4) // twice each for SLP and iSCSI
 	})
 
 	t.Run("commands beside the root session and the system's charon", func(t *testing.T) {
@@ -98,9 +86,9 @@ func TestIPsec(t *testing.T) {
 			}
 			return r
 		}
-		expect(t, run("check", hostName, withPSK+" iscsiboot.isns=192.0.2.2 netroot=iscsi:::::"+rootName), 0,
-			"ESP with 192.0.2.2:3205", "iSNS: 192.0.2.2:3205 answers with 1 targets", `"disk"`)
-		expect(t, run("check", hostName, "iscsiboot.ipsec.psk=wrong netroot=iscsi:192.0.2.2::::"+rootName), 6, "the peer refuses the key")
+		expect(t, run("check", hostName, withPSK+" iscsiboot.slp.scope=none iscsiboot.isns=192.0.2.2 netroot=iscsi:::::"+rootName), 0,
+			"ESP with 192.0.2.2:3205", "iSNS answer from 192.0.2.2", `"disk"`)
+		expect(t, run("check", hostName, "iscsiboot.ipsec.psk=wrong netroot=iscsi:192.0.2.2::::"+rootName), 6, "AUTHENTICATION_FAILED", "iscsiboot.ipsec.psk")
 		expect(t, run("check", hostName, withPSK+" iscsiboot.ipsec.peer-id=other.example.com netroot=iscsi:192.0.2.2::::"+rootName), 6, "IKE authentication failed")
 		expect(t, run("check", hostName, withPSK+" iscsiboot.timeout=8 netroot=iscsi:192.0.2.2::3261::"+rootName), 5, "IPsec with 192.0.2.2:3261")
 		if after := g.Must(state); after != before {
@@ -117,7 +105,19 @@ func TestIPsec(t *testing.T) {
 		awaitInGuest(g, `[ "$(`+state+`)" = "`+strings.TrimSpace(before)+`" ]`)
 
 		g.Must("kill $(cat /var/run/charon.pid)")
+		g.Must("dd if=/dev/sda of=/dev/null bs=4k count=1 iflag=direct")
+	})
+
+	load := g.Load("/dev/sda", disk, loadOffset)
+	rekeys := func(t *testing.T, n int) {
+		const count = "$(grep -c 'received DELETE for ESP CHILD_SA' /tmp/charon.log)"
+		server := server.With(t)
+		before := strings.TrimSpace(server.Must("echo " + count))
+		awaitInGuest(server, fmt.Sprintf("[ %s -ge $((%s + %d)) ]", count, before, n))
 		load.Flows()
+	}
+	t.Run("rekey under load", func(t *testing.T) {
+		rekeys(t, 4) // twice each for SLP and iSCSI
 	})
 
 	t.Run("charon is started again", func(t *testing.T) {
@@ -143,5 +143,29 @@ func TestIPsec(t *testing.T) {
 	}
 	if len(l.Net.Packets("esp && ipv6")) == 0 || len(l.Net.Packets("esp && ip")) == 0 {
 		t.Error("the capture has no ESP")
+	}
+}
+
+func TestIPsecSettings(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	h := l.Host("host", "192.0.2.50")
+	check := func(words string, flags ...string) lab.Result {
+		return agent(t, h, append(flags, "check", "--cmdline", "netroot=iscsi:192.0.2.2::::"+rootName+" "+words)...)
+	}
+	expect(t, check("iscsiboot.ipsec.id=host.example.com"), 2, "set iscsiboot.ipsec.psk")
+	expect(t, check("iscsiboot.ipsec.psk="), 2, "a key is")
+	expect(t, check(withPSK+" iscsiboot.ipsec.rekey=1"), 2, "between 5s")
+	r := check("iscsiboot.ipsec.psk=0xabcsecret")
+	if expect(t, r, 2, "hex digits"); strings.Contains(r.Stderr, "abcsecret") {
+		t.Errorf("the key is in %v", r)
+	}
+
+	h.Must("sh", "-c", "[ ! -d /usr/lib/ipsec ] || mount -t tmpfs none /usr/lib/ipsec")
+	expect(t, check(withPSK), 2, "install strongSwan")
+	locked := l.File("locked.conf", "iscsiboot.lock\n"+withPSK+"\n")
+	expect(t, check("iscsiboot.ipsec.psk=", "--config", locked), 2, "iscsiboot.lock; ignored", "install strongSwan")
+	if sent := l.Net.Packets("tcp || udp || arp"); len(sent) > 0 {
+		t.Errorf("without charon, the host sent %v", sent)
 	}
 }

@@ -5,61 +5,51 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
-// The algorithms include those that RFC 7146 section 2 asks for: AES in GCM and
-// CBC, HMAC-SHA1, a group of 2048 bits, and extended sequence numbers.
+// connection is swanctl.conf's section for one peer.
+//
+//   - The algorithms include those of RFC 7146 section 2. The last two proposals
+//     are for a peer that wants perfect forward secrecy.
+//   - unique=never: INITIAL_CONTACT from a check would cost a live session its association.
+//   - With the trap, a packet that finds no association starts one, even if it is iscsid's.
+const connection = `%[1]d{ version=2 mobike=no unique=never dpd_delay=5 rekey_time=%[4]d rand_time=%[6]d over_time=300
+remote_addrs[ %[2]v ] proposals[ aes128-aes256-sha256-sha384-sha512-sha1` + groups + ` ]
+local{ auth=psk id=? } remote{ auth=psk id=? }
+children{ %[1]d{ mode=transport policies=no reqid=%[1]d start_action=trap replay_window=1024
+rekey_time=%[5]d rand_time=%[6]d life_time=%[7]d rekey_packets=2000000000
+esp_proposals[ ` + gcm + " " + cbc + " " + gcm + groups + " " + cbc + groups + ` ]
+remote_ts[ dynamic[6/%[3]d] dynamic[17/%[3]d] ] } } }`
+
 const (
-	ikeProposal = "aes128-aes256-sha256-sha384-sha512-sha1-modp2048-modp3072-modp4096"
-	gcmProposal = "aes128gcm16-aes256gcm16-esn-noesn"
-	cbcProposal = "aes128-aes256-sha256-sha512-sha1-esn-noesn"
-	// groups are for a peer that wants perfect forward secrecy.
+	gcm    = "aes128gcm16-aes256gcm16-esn-noesn"
+	cbc    = "aes128-aes256-sha256-sha512-sha1-esn-noesn"
 	groups = "-modp2048-modp3072-modp4096"
 
-	defaultRekey = time.Hour
-	// rekeyGrace is how long keys outlive the time to replace them.
-	rekeyGrace = 5 * time.Minute
-	// initiateMillis ends a wait that charon's retransmissions have not.
-	initiateMillis = "25000"
+	// rekeyGrace is how many seconds keys outlive the time to replace them.
+	rekeyGrace = 300
 )
-
-func seconds(d time.Duration) string { return strconv.Itoa(int(d / time.Second)) }
-
-// connectionName has neither dots nor colons, which charon's settings reserve.
-func connectionName(peer netip.AddrPort) string {
-	return "peer" + strconv.Itoa(int(reqid(peer)))
-}
 
 // identity sends an iSCSI name as ID_FQDN. Charon would take its colon for the
 // sign of an ID_KEY_ID, which RFC 7146 section 3.1 forbids.
 func identity(id string) string {
-	if kind, _, _ := strings.Cut(id, "."); kind == "iqn" {
+	if strings.HasPrefix(id, "iqn.") {
 		return "@" + id
 	}
 	return id
 }
 
-// connection is swanctl.conf's section for one peer.
+// connection is named by the peer's reqid.
 func (c *Config) connection(peer netip.AddrPort, id string) message {
-	name, port, rekey := connectionName(peer), strconv.Itoa(int(peer.Port())), cmp.Or(c.Rekey, defaultRekey)
-	times := func(rekey time.Duration) message {
-		return pairs("rekey_time", seconds(rekey), "rand_time", seconds(rekey/10))
-	}
-	child := times(rekey) + pairs("life_time", seconds(rekey+rekeyGrace), "rekey_packets", "2000000000", "replay_window", "1024",
-		"mode", "transport", "policies", "no", "reqid", strconv.Itoa(int(reqid(peer))),
-		// A packet that finds no association then starts one, even if it is iscsid's.
-		"start_action", "trap") +
-		list("esp_proposals", gcmProposal, cbcProposal, gcmProposal+groups, cbcProposal+groups) +
-		list("remote_ts", "dynamic[6/"+port+"]", "dynamic[17/"+port+"]")
-	// INITIAL_CONTACT from a check would cost a live session its association.
-	return section(name, times(4*rekey)+pairs("over_time", seconds(rekeyGrace), "version", "2", "mobike", "no", "unique", "never", "dpd_delay", "5")+
-		list("remote_addrs", peer.Addr().String())+list("proposals", ikeProposal)+
-		section("local", pairs("auth", "psk", "id", identity(id)))+
-		section("remote", pairs("auth", "psk", "id", identity(cmp.Or(c.PeerID, "%any"))))+
-		section("children", section(name, child)))
+	rekey := int(cmp.Or(c.Rekey, time.Hour) / time.Second)
+	return encode(fmt.Sprintf(connection, reqid(peer), peer.Addr(), peer.Port(), 4*rekey, rekey, rekey/10, rekey+rekeyGrace),
+		identity(id), identity(cmp.Or(c.PeerID, "%any")))
 }
 
 // associate returns once the kernel has an association with peer.
@@ -71,34 +61,45 @@ func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
 	h.slots <- struct{}{}
 	defer func() { <-h.slots }()
 	if isClosed(h.stopped) {
-		return errClosed
+		return os.ErrClosed
 	}
-	name := connectionName(peer)
+	name := strconv.Itoa(int(reqid(peer)))
 	if up, err := h.installed(d, name); up || err != nil {
 		return err
 	}
 	began := time.Now()
 	// Both commands replace what they have loaded before.
-	err := h.call(d, "load-shared", pairs("id", "psk", "type", "IKE", "data", string(h.cfg.Key)), "", nil)
+	err := h.call(d, "load-shared", encode("id=psk type=IKE data=?", string(h.cfg.Key)), "", nil)
 	if err == nil {
 		err = h.call(d, "load-conn", h.cfg.connection(peer, id), "", nil)
 	}
 	if err != nil {
 		return err
 	}
-	var reason error
-	err = h.call(d, "initiate", pairs("child", name, "timeout", initiateMillis, "loglevel", "1"), "control-log", func(_ int, key, line string) {
-		if key == "msg" && reason == nil {
-			reason = h.cfg.explain(line, id)
-		}
-	})
-	// The trap may have been quicker, in which case charon declines a second one.
-	up, unusable := h.installed(d, name)
-	if !up {
-		return cmp.Or(unusable, reason, err, errors.New("the peer ended the association at once"))
+	var reason, unusable error
+	up := false
+	// Charon reports success with the first child of the IKE SA, which may be
+	// another port's, and failure if the trap was quicker. So the list decides.
+	for tries := 0; tries < cap(h.slots) && !up && err == nil && unusable == nil; tries++ {
+		err = h.call(d, "initiate", encode("child=? timeout=25000 loglevel=1", name), "control-log", func(_ int, key, line string) {
+			if key == "msg" && reason == nil {
+				reason = explain(line, id)
+			}
+		})
+		up, unusable = h.installed(d, name)
 	}
-	h.established(peer, id, time.Since(began))
-	return nil
+	switch {
+	case up:
+		h.logger().Infof("ipsec: ESP with %v as %s (%s)", peer, id, progress.Duration(time.Since(began)))
+		return nil
+	case unusable != nil:
+		return unusable
+	case reason != nil:
+		return reason
+	case err != nil:
+		return err
+	}
+	return errors.New("the peer ended the association at once")
 }
 
 func (h *Host) installed(d *daemon, child string) (up bool, err error) {
@@ -117,29 +118,33 @@ func (h *Host) installed(d *daemon, child string) (up bool, err error) {
 		}
 	})
 	if tunnel && !up {
-		_ = h.call(d, "terminate", pairs("child", child, "timeout", "-1"), "", nil) // so that a mended peer is noticed
+		_ = h.call(d, "terminate", encode("child=? timeout=-1", child), "", nil) // so that a mended peer is noticed
 		err = errors.New("the peer insists on tunnel mode; set mode = transport there, and use no NAT")
 	}
 	return up, err
 }
 
-// explain returns an error for a line of charon's log that says why an exchange
-// failed. VICI's own answer only says that it did.
-func (c *Config) explain(line, id string) error {
-	has := func(text string) bool { return strings.Contains(line, text) }
-	switch {
-	case has("AUTHENTICATION_FAILED"):
-		return fmt.Errorf("%w: the peer refuses the key or the identity %q; check iscsiboot.ipsec.psk, .id and .peer-id against its settings", ErrAuth, id)
-	case has("MAC mismatched"), has("constraint check failed"), has("constraint requires"):
-		return fmt.Errorf("%w: the peer did not prove itself (%s); check iscsiboot.ipsec.psk and .peer-id", ErrAuth, line)
-	case has("NO_PROPOSAL_CHOSEN"):
-		return errors.New("the peer has no IKEv2 connection for this host, or no algorithm in common; allow aes128-sha256-modp2048 for IKE and aes128gcm16 for ESP")
-	case has("TS_UNACCEPTABLE"):
-		return errors.New("the peer does not protect this port; add it to local_ts there")
-	case has("giving up after"):
-		return errSilent
-	case has("netlink error"), has("unable to install"):
-		return fmt.Errorf("the kernel refuses the association (%s); it needs the modules for ESP and its ciphers", line)
+// reasons explain lines of charon's log, for VICI only says that an exchange
+// failed. Those without a text are ErrAuth.
+var reasons = [...]struct{ sign, text string }{
+	{"AUTHENTICATION_FAILED", ""},
+	{"MAC mismatched", ""},
+	{"constraint check failed", ""},
+	{"NO_PROPOSAL_CHOSEN", "the peer has no IKEv2 connection for this host, or no algorithm in common; allow aes128-sha256-modp2048 for IKE and aes128gcm16 for ESP"},
+	{"TS_UNACCEPTABLE", "the peer does not protect this port; add it to local_ts there"},
+	{"giving up after", silent},
+	{"netlink error", "the kernel refuses the association; it needs the modules for ESP and its ciphers"},
+}
+
+func explain(line, id string) error {
+	for i := range reasons {
+		switch r := &reasons[i]; {
+		case !strings.Contains(line, r.sign):
+		case r.text != "":
+			return errors.New(r.text)
+		default:
+			return fmt.Errorf("%w as %s (%s); check iscsiboot.ipsec.psk, .id and .peer-id against the peer's settings", ErrAuth, id, line)
+		}
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package ipsec
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -45,7 +45,6 @@ func (h *Host) keep(ctx context.Context, d *daemon) {
 	_ = unix.Prctl(unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0)
 	// Whatever is both missing and needed shows when the kernel refuses its use.
 	_ = kmod.Load(ctx, strings.Fields(Modules)...)
-	close(h.loaded)
 	delay := backoff.Backoff{First: firstRestart, Max: lastRestart}
 	for {
 		began := time.Now()
@@ -73,9 +72,9 @@ func (h *Host) keep(ctx context.Context, d *daemon) {
 		h.mu.Lock()
 		h.daemon = d
 		// The kernel still uses the last one's associations, which nobody renews.
-		for addr, p := range h.peers {
-			if p.attempt = nil; p.associated {
-				h.attempt(addr, p)
+		for _, p := range h.peers {
+			if p.attempt = nil; p.associated.Load() {
+				h.attempt(p)
 			}
 		}
 		h.mu.Unlock()
@@ -110,13 +109,20 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 		h.signal(d, unix.SIGTERM)
 	})()
 
-	last := ""
-	for lines := bufio.NewScanner(output); lines.Scan(); {
-		last = lines.Text()
-		h.logger().Debugf("ipsec: charon: %s", last)
-		if !isClosed(d.ready) && strings.Contains(last, readyLine) && ctx.Err() == nil {
-			hung.Stop()
-			close(d.ready)
+	var last, unread string
+	for buffer := make([]byte, 4096); ; {
+		n, err := output.Read(buffer)
+		if err != nil {
+			break
+		}
+		lines := strings.Split(unread+string(buffer[:n]), "\n")
+		unread = lines[len(lines)-1]
+		for _, last = range lines[:len(lines)-1] {
+			h.logger().Debugf("ipsec: charon: %s", last)
+			if !isClosed(d.ready) && strings.Contains(last, readyLine) && ctx.Err() == nil {
+				hung.Stop()
+				close(d.ready)
+			}
 		}
 	}
 	h.signal(d, unix.SIGKILL)
@@ -146,14 +152,14 @@ func (h *Host) call(d *daemon, command string, request message, stream string, v
 	}
 	conn := os.NewFile(uintptr(fd), "VICI")
 	defer conn.Close()
-	if err := unix.Connect(fd, &unix.SockaddrUnix{Name: d.jail.path(socket)}); err != nil {
-		return fmt.Errorf("charon takes no commands: %w", err)
+	hung := time.AfterFunc(patience, func() { h.signal(d, unix.SIGKILL) })
+	if err = syscall.Connect(fd, &syscall.SockaddrUnix{Name: d.jail.path(socket)}); err == nil {
+		err = call(conn, command, request, stream, visit)
 	}
-	_ = conn.SetDeadline(time.Now().Add(patience)) // the socket is open
-	if err = call(conn, command, request, stream, visit); errors.Is(err, os.ErrDeadlineExceeded) {
-		h.signal(d, unix.SIGKILL)
+	if hung.Stop(); err != nil {
+		return fmt.Errorf("charon's command %s: %w", command, err)
 	}
-	return err
+	return nil
 }
 
 func isClosed(c <-chan struct{}) bool {

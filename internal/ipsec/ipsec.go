@@ -10,7 +10,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -29,10 +31,7 @@ const (
 // ErrAuth says that one side does not accept the other's key or identity.
 var ErrAuth = errors.New("IKE authentication failed")
 
-var (
-	errSilent = errors.New("no answer to IKE; check that the server is on and runs an IKEv2 daemon, and that firewalls pass UDP port 500 and ESP")
-	errClosed = errors.New("charon has been stopped")
-)
+const silent = "no answer to IKE; check that the server is on and runs an IKEv2 daemon, and that firewalls pass UDP port 500 and ESP"
 
 // Config is what the administrator has set.
 type Config struct {
@@ -51,22 +50,23 @@ type Config struct {
 type Host struct {
 	cfg Config
 	// owner tells our policies from another agent's.
-	owner           uint32
-	stop            context.CancelFunc
-	loaded, stopped chan struct{}
-	slots           chan struct{}
+	owner uint32
+	stop  context.CancelFunc
+	// started is the ready of the first daemon.
+	started, stopped chan struct{}
+	slots            chan struct{}
 
 	mu     sync.Mutex
 	log    progress.Log
 	name   string
 	daemon *daemon
-	// peers have policies. It is nil after Close.
-	peers map[netip.AddrPort]*peer
+	peers  []*peer // which have policies
 }
 
 type peer struct {
-	attempt    *attempt // the latest
-	associated bool     // at any time
+	addr       netip.AddrPort
+	attempt    *attempt    // the latest
+	associated atomic.Bool // at any time
 }
 
 type attempt struct {
@@ -76,19 +76,18 @@ type attempt struct {
 
 // Start starts charon in the background, and starts it again whenever it dies.
 func Start(cfg Config, log progress.Log) (*Host, error) {
-	for _, file := range append([]string{Charon}, Plugins()...) {
-		if err := unix.Access(file, unix.R_OK); err != nil {
-			return nil, fmt.Errorf("%s: %w; install strongSwan (strongswan-charon), and build the initramfs with IPsec (iscsiboot-mkinitramfs --ipsec)", file, err)
-		}
+	if err := unix.Access(Charon, unix.X_OK); err != nil {
+		return nil, fmt.Errorf(Charon+": %w; install strongSwan (strongswan-charon), and build the initramfs with IPsec (iscsiboot-mkinitramfs --ipsec)", err)
 	}
-	h := &Host{cfg: cfg, log: log, peers: map[netip.AddrPort]*peer{}, daemon: &daemon{ready: make(chan struct{})},
-		loaded: make(chan struct{}), stopped: make(chan struct{}), slots: make(chan struct{}, 8)}
+	h := &Host{cfg: cfg, log: log, daemon: &daemon{ready: make(chan struct{})},
+		stopped: make(chan struct{}), slots: make(chan struct{}, 8)}
 	// The tries of one boot share their policies, which would otherwise pile up.
 	if cfg.Spare == nil {
 		h.owner = rand.Uint32() | 1
 	}
 	var ctx context.Context
 	ctx, h.stop = context.WithCancel(context.Background())
+	h.started = h.daemon.ready
 	go h.keep(ctx, h.daemon)
 	return h, nil
 }
@@ -118,17 +117,13 @@ func (h *Host) SetName(name rootpath.Name) {
 // an error. If ctx ends first, the exchange goes on for the next call.
 func (h *Host) Protect(ctx context.Context, addr netip.AddrPort) error {
 	addr = netip.AddrPortFrom(addr.Addr().Unmap().WithZone(""), addr.Port())
-	a, err := h.require(ctx, addr)
-	if err == nil {
-		select {
-		case <-a.done:
-			err = a.err
-		case <-ctx.Done():
-			h.mu.Lock()
-			if err = errSilent; !isClosed(h.daemon.ready) {
-				err = errors.New("charon is still starting")
+	var a *attempt
+	err := errors.New("charon is still starting")
+	if wait(ctx, h.started) {
+		if a, err = h.require(addr); err == nil {
+			if err = errors.New(silent); wait(ctx, a.done) {
+				err = a.err
 			}
-			h.mu.Unlock()
 		}
 	}
 	if err != nil {
@@ -137,66 +132,63 @@ func (h *Host) Protect(ctx context.Context, addr netip.AddrPort) error {
 	return nil
 }
 
-// require installs the policies, and returns the attempt that is under way.
-func (h *Host) require(ctx context.Context, addr netip.AddrPort) (*attempt, error) {
+func wait(ctx context.Context, c <-chan struct{}) bool {
 	select {
-	case <-h.loaded:
+	case <-c:
+		return true
 	case <-ctx.Done():
-		return nil, errors.New("the kernel's modules are still loading")
+		return false
 	}
+}
+
+// require installs the policies, and returns the attempt that is under way.
+func (h *Host) require(addr netip.AddrPort) (*attempt, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	p := h.peers[addr]
+	i := 0
+	for i < len(h.peers) && h.peers[i].addr != addr {
+		i++
+	}
 	switch {
-	case h.peers == nil:
-		return nil, errClosed
-	case p == nil && len(h.peers) >= maxPeers:
-		return nil, fmt.Errorf("there are %d peers already; limit them with iscsiboot.allow", maxPeers)
-	case p == nil:
-		p = &peer{}
-		h.peers[addr] = p
+	case isClosed(h.stopped):
+		return nil, os.ErrClosed
+	case i == maxPeers:
+		return nil, errors.New("there are too many peers; limit them with iscsiboot.allow")
+	case i == len(h.peers):
+		h.peers = append(h.peers, &peer{addr: addr})
 	}
 	// Every time, for somebody may have flushed them.
 	if err := setPolicies(addr, h.owner, 0); err != nil {
 		return nil, fmt.Errorf("the kernel takes no policy: %w; it needs the module xfrm_user", err)
 	}
-	return h.attempt(addr, p), nil
+	return h.attempt(h.peers[i]), nil
 }
 
 // attempt is called with the lock held.
-func (h *Host) attempt(addr netip.AddrPort, p *peer) *attempt {
+func (h *Host) attempt(p *peer) *attempt {
 	if p.attempt == nil || isClosed(p.attempt.done) {
 		a, d, id := &attempt{done: make(chan struct{})}, h.daemon, cmp.Or(h.cfg.ID, h.name)
 		p.attempt = a
 		go func() {
-			a.err = h.associate(d, addr, id)
+			if a.err = h.associate(d, p.addr, id); a.err == nil {
+				p.associated.Store(true)
+			}
 			close(a.done)
 		}()
 	}
 	return p.attempt
 }
 
-func (h *Host) established(addr netip.AddrPort, id string, took time.Duration) {
-	h.mu.Lock()
-	if p := h.peers[addr]; p != nil {
-		p.associated = true
-	}
-	h.mu.Unlock()
-	h.logger().Infof("ipsec: ESP with %v as %s (%s)", addr, id, progress.Duration(took))
-}
-
 // Close ends the associations and charon, and removes the policies. No socket
 // to a peer may be open. During a boot the policies stay, since a session from
 // an earlier try may need them.
 func (h *Host) Close() {
-	h.mu.Lock()
-	peers := h.peers
-	h.peers = nil
-	h.mu.Unlock()
 	h.stop()
 	<-h.stopped
-	for addr := range peers {
-		switch {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, p := range h.peers {
+		switch addr := p.addr; {
 		case h.cfg.Spare != nil:
 		case unsent(addr):
 			_ = setPolicies(addr, h.owner, orphanSeconds) // failing that, they stay for good

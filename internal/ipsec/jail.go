@@ -5,8 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path"
-	"slices"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"syscall"
@@ -29,11 +28,11 @@ const (
 )
 
 // Plugins returns the files of the plugins that charon loads.
-func Plugins() (files []string) {
-	for _, name := range strings.Fields(plugins) {
-		files = append(files, "/usr/lib/ipsec/plugins/libstrongswan-"+name+".so")
-	}
-	return files
+func Plugins() []string { return strings.Fields(pluginFiles()) }
+
+func pluginFiles() string {
+	const prefix = "/usr/lib/ipsec/plugins/libstrongswan-"
+	return prefix + strings.ReplaceAll(plugins, " ", ".so "+prefix) + ".so"
 }
 
 const (
@@ -69,7 +68,8 @@ net = 0
 // PID file from all others, and it vanishes with its last user.
 type jail struct {
 	fd        int
-	libraries []string // directories
+	libraries string // directories, each after a colon
+	err       error  // the first in furnishing it
 }
 
 func (j *jail) path(name string) string { return "/proc/self/fd/" + strconv.Itoa(j.fd) + name }
@@ -95,45 +95,56 @@ func newJail() (*jail, error) {
 
 func (j *jail) furnish() error {
 	// Asked like this, glibc's loader lists the libraries and runs nothing.
-	pid, output, err := start(Charon, "charon", nil, "LD_TRACE_LOADED_OBJECTS=1", "LD_PRELOAD="+strings.Join(Plugins(), " ")+" "+Unwinder)
+	pid, output, err := start(Charon, Charon, nil, "LD_TRACE_LOADED_OBJECTS=1", "LD_PRELOAD="+Unwinder+" "+pluginFiles())
 	if err != nil {
 		return err
 	}
 	listing, _ := io.ReadAll(output)
 	_ = output.Close()
 	reap(pid)
-	errs := []error{os.Chmod(j.path("/"), 0o700), j.copy(Charon, program),
-		os.MkdirAll(j.path(path.Dir(socket)), 0o700), os.Mkdir(j.path("/dev"), 0o700),
-		unix.Mknod(j.path("/dev/random"), unix.S_IFCHR|0o600, 1<<8|8), unix.Mknod(j.path("/dev/urandom"), unix.S_IFCHR|0o600, 1<<8|9),
-		os.WriteFile(j.path("/conf"), []byte(configuration), 0o600)}
-	for line := range strings.Lines(string(listing)) {
-		// Each line ends in a file and its address, unless it is a complaint.
-		f := strings.Fields(line)
-		if len(f) < 2 || !strings.HasPrefix(f[len(f)-1], "(0x") {
+	// Each line ends in a file and its address, unless it is a complaint.
+	for _, line := range strings.Split(strings.TrimSpace(string(listing)), "\n") {
+		found, _, ok := strings.Cut(line, " (0x")
+		if !ok {
 			return errors.New(strings.TrimSpace(line))
 		}
-		if file := f[len(f)-2]; path.IsAbs(file) {
-			if errs = append(errs, j.copy(file, file)); !slices.Contains(j.libraries, path.Dir(file)) {
-				j.libraries = append(j.libraries, path.Dir(file))
-			}
+		if i := strings.IndexByte(found, '/'); i >= 0 {
+			j.copy(found[i:], found[i:])
+			j.libraries += ":" + filepath.Dir(found[i:])
 		}
 	}
-	return errors.Join(errs...)
+	j.copy(Charon, program)
+	j.write("/conf", []byte(configuration))
+	j.write("/var/run/.keep", nil)
+	j.write("/dev/.keep", nil)
+	for i, device := range []string{"/dev/random", "/dev/urandom"} {
+		if j.err == nil {
+			j.err = unix.Mknod(j.path(device), unix.S_IFCHR|0o600, 1<<8|8+i)
+		}
+	}
+	return j.err
 }
 
-func (j *jail) copy(from, to string) error {
+func (j *jail) copy(from, to string) {
 	data, err := os.ReadFile(from)
 	if err != nil {
-		return err
+		j.err = err
 	}
-	return errors.Join(os.MkdirAll(j.path(path.Dir(to)), 0o700), os.WriteFile(j.path(to), data, 0o700))
+	j.write(to, data)
+}
+
+func (j *jail) write(name string, data []byte) {
+	if name = j.path(name); j.err == nil {
+		_ = os.MkdirAll(filepath.Dir(name), 0o700) // if it matters, writing fails
+		j.err = os.WriteFile(name, data, 0o700)
+	}
 }
 
 // run starts charon, which dies with the calling thread.
 func (j *jail) run(name string) (pid int, output *os.File, err error) {
 	_ = os.Remove(j.path("/var/run/charon.pid")) // of one that was killed
 	return start(program, name, &syscall.SysProcAttr{Chroot: j.path("/"), Setsid: true, Pdeathsig: unix.SIGKILL},
-		"STRONGSWAN_CONF=/conf", "LD_LIBRARY_PATH="+strings.Join(j.libraries, ":"))
+		"STRONGSWAN_CONF=/conf", "LD_LIBRARY_PATH="+strings.TrimPrefix(j.libraries, ":"))
 }
 
 func start(file, name string, sys *syscall.SysProcAttr, env ...string) (pid int, output *os.File, err error) {

@@ -3,7 +3,6 @@ package ipsec
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"strings"
 )
@@ -39,31 +38,41 @@ var errMalformed = errors.New("malformed VICI message")
 type message string
 
 func named(kind byte, name string) message {
-	return message([]byte{kind, byte(len(name))}) + message(name)
+	return message(append([]byte{kind, byte(len(name))}, name...))
 }
 
-func sized(value string) message {
-	return message([]byte{byte(len(value) >> 8), byte(len(value))}) + message(value)
-}
-
-// pairs takes keys and values in turn.
-func pairs(words ...string) (m message) {
-	for ; len(words) > 1; words = words[2:] {
-		m += named(keyValue, words[0]) + sized(words[1])
+// encode reads words with spaces between: "name{" and "}" enclose a section,
+// "name[" and "]" a list, and "key=value" is a pair. A value of "?" stands for
+// the next of values, which may hold any byte.
+func encode(words string, values ...string) message {
+	var b []byte
+	for _, word := range strings.Fields(words) {
+		key, value, pair := strings.Cut(word, "=")
+		last := len(word) - 1
+		switch {
+		case word == "}":
+			b = append(b, sectionEnd)
+			continue
+		case word == "]":
+			b = append(b, listEnd)
+			continue
+		case word[last] == '{':
+			b = append(b, named(sectionStart, word[:last])...)
+			continue
+		case word[last] == '[':
+			b = append(b, named(listStart, word[:last])...)
+			continue
+		case pair:
+			b = append(b, named(keyValue, key)...)
+		default:
+			b, value = append(b, listItem), word
+		}
+		if value == "?" {
+			value, values = values[0], values[1:]
+		}
+		b = append(binary.BigEndian.AppendUint16(b, uint16(len(value))), value...)
 	}
-	return m
-}
-
-func list(name string, items ...string) message {
-	m := named(listStart, name)
-	for _, item := range items {
-		m += message(rune(listItem)) + sized(item)
-	}
-	return m + message(rune(listEnd))
-}
-
-func section(name string, body message) message {
-	return named(sectionStart, name) + body + message(rune(sectionEnd))
+	return message(b)
 }
 
 // visitor receives each value, in order, with the depth of its section.
@@ -118,25 +127,25 @@ func walk(m string, visit visitor) error {
 
 // call runs a command. If stream names an event, visit receives those that the
 // command raises.
-func call(conn io.ReadWriter, command string, request message, stream string, visit visitor) error {
+func call(conn io.ReadWriter, command string, request message, stream string, visit visitor) (err error) {
 	if stream != "" {
-		if _, err := exchange(conn, named(eventRegister, stream), eventConfirm, visit); err != nil {
-			return fmt.Errorf("charon's event %s: %w", stream, err)
-		}
+		_, err = exchange(conn, named(eventRegister, stream), eventConfirm, visit)
 	}
-	reply, err := exchange(conn, named(cmdRequest, command)+request, cmdResponse, visit)
-	var refusal error
+	var reply, refusal string
+	if err == nil {
+		reply, err = exchange(conn, named(cmdRequest, command)+request, cmdResponse, visit)
+	}
 	if err == nil {
 		err = walk(reply, func(_ int, key, value string) {
 			if key == "errmsg" {
-				refusal = errors.New(strings.TrimSpace(value))
+				refusal = value
 			}
 		})
 	}
-	if err = errors.Join(err, refusal); err != nil {
-		return fmt.Errorf("charon's command %s: %w", command, err)
+	if refusal != "" {
+		return errors.New(refusal)
 	}
-	return nil
+	return err
 }
 
 func exchange(conn io.ReadWriter, packet message, want byte, visit visitor) (string, error) {

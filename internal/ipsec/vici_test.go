@@ -14,7 +14,7 @@ import (
 const sample = "\x03\x01a\x00\x02on" + "\x01\x01s" + "\x04\x01l\x05\x00\x01x\x05\x00\x00\x06" + "\x02"
 
 func TestMessage(t *testing.T) {
-	if got := pairs("a", "on") + section("s", list("l", "x", "")); got != sample {
+	if got := encode("a=on s{ l[ x ? ] }", ""); got != sample {
 		t.Errorf("encoded as %q", got)
 	}
 	got := ""
@@ -43,11 +43,11 @@ func replay(stream []byte, visit visitor) error {
 	}{bytes.NewReader(stream), io.Discard}, "initiate", "", "control-log", visit)
 }
 
-var refusal = frames("\x05", named(event, "control-log")+pairs("msg", "why"), "\x01"+pairs("success", "no", "errmsg", "it failed"))
+var refusal = frames("\x05", named(event, "control-log")+encode("msg=why"), "\x01"+encode("success=no errmsg=?", "it failed"))
 
 func TestCallReportsEventsAndRefusal(t *testing.T) {
 	heard := ""
-	if err := replay(refusal, func(_ int, _, value string) { heard += value }); heard != "why" || !strings.HasSuffix(fmt.Sprint(err), "initiate: it failed") {
+	if err := replay(refusal, func(_ int, _, value string) { heard += value }); heard != "why" || fmt.Sprint(err) != "it failed" {
 		t.Errorf("heard %q, %v", heard, err)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
-	"strconv"
 	"strings"
 
 	"github.com/mdlayher/netlink"
@@ -108,19 +107,17 @@ func selector(peer netip.AddrPort, owner uint32, protocol, direction byte) []byt
 func unsent(peer netip.AddrPort) bool {
 	file, remote := "/proc/net/tcp", ""
 	if peer.Addr().Is6() {
-		file += "6"
+		file = "/proc/net/tcp6"
 	}
 	for b := peer.Addr().AsSlice(); len(b) > 0; b = b[4:] {
-		remote += fmt.Sprintf("%08X", binary.NativeEndian.Uint32(b))
+		remote = fmt.Sprintf("%s%08X", remote, binary.NativeEndian.Uint32(b))
 	}
-	remote += fmt.Sprintf(":%04X", peer.Port())
 	table, err := os.ReadFile(file)
-	for line := range strings.Lines(string(table)) {
-		if f := strings.Fields(line); len(f) > 9 && f[2] == remote && f[9] == "0" { // it has no inode
-			queued, _, _ := strings.Cut(f[4], ":")
-			if n, _ := strconv.ParseUint(queued, 16, 32); n > 1 { // a FIN counts as one
-				return true
-			}
+	// The state and the length of the queue follow, in which a FIN counts as one.
+	for _, rest := range strings.Split(string(table), fmt.Sprintf(" %s:%04X ", remote, peer.Port()))[1:] {
+		const established = "01"
+		if len(rest) > 11 && rest[:2] != established && rest[3:11] > "00000001" {
+			return true
 		}
 	}
 	return err != nil
