@@ -138,8 +138,8 @@ func TestIPsec(t *testing.T) {
 
 	// iscsiboot-slpd itself looks for Directory Agents by multicast.
 	own := "eth.src == " + server.NIC(0).MAC.String() + ` && srvloc.srvreq.srvtypelist == "service:directory-agent"`
-	if clear := l.Net.Packets("(tcp || udp.port == 427) && !(" + own + ")"); len(clear) > 0 {
-		t.Errorf("in clear:\n%s", strings.Join(clear, "\n"))
+	if exposed := l.Net.Packets("(tcp || udp.port == 427) && !(" + own + ")"); len(exposed) > 0 {
+		t.Errorf("in clear:\n%s", strings.Join(exposed, "\n"))
 	}
 	if len(l.Net.Packets("esp && ipv6")) == 0 || len(l.Net.Packets("esp && ip")) == 0 {
 		t.Error("the capture has no ESP")
