@@ -85,12 +85,12 @@ func (u unitJSON) row() []string {
 	return []string{rootpath.LUNFromLinux(u.LinuxLUN).Short(), fmt.Sprint(u.LinuxLUN), u.Type, size}
 }
 
-func (s sessionJSON) title() string {
-	name := fmt.Sprint("session ", s.ID)
-	if s.ID == 0 {
+func (j *sessionJSON) title() string {
+	name := fmt.Sprint("session ", j.ID)
+	if j.ID == 0 {
 		name = "path"
 	}
-	return progress.Plain(fmt.Sprintf("%s to %s at %v", name, s.Target, rootpath.Portal{Host: s.Host, Port: s.Port}))
+	return progress.Plain(fmt.Sprintf("%s to %s at %v", name, j.Target, rootpath.Portal{Host: j.Host, Port: j.Port}))
 }
 
 type statusResult struct {

@@ -12,7 +12,7 @@ import (
 // Auto leaves a time to [Tuning.For].
 const Auto = -2
 
-// MaxReplacementTimeout, 23 days, is about the most that the kernel can count
+// MaxReplacementTimeout is 23 days, about the most that the kernel can count
 // at 1000 ticks a second. It serves better than -1, "for ever": the kernel cuts
 // a positive timeout short at power-off, and would otherwise hang there.
 const MaxReplacementTimeout = 2_000_000
