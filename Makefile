@@ -8,8 +8,8 @@ export VERSION
 
 FUZZTIME ?= 15s
 MAX_BYTES := 5242880
-# Lab tests mostly wait, and the lab itself limits how many guests boot at once.
-TEST := go test -count=1 -timeout 20m -parallel 6
+# Two guests to a core fill the waits. More would only starve each other.
+TEST := go test -count=1 -timeout 40m -parallel 4
 
 .PHONY: bench install deb dist soak build test demo lint fuzz size cross clean storm
 

@@ -92,9 +92,13 @@ func TestBrokenTargets(t *testing.T) {
 	} {
 		t.Run(message, func(t *testing.T) {
 			t.Parallel()
-			r := checkScripted(t, h, "iscsiboot.timeout=2", func(c *iscsitest.Conn, _ int) { c.Next(); s(c) })
-			if expect(t, r, 5, message); strings.Contains(r.Stderr, "\x1b") {
-				t.Errorf("a raw escape in %q", r.Stderr)
+			port := scripted(t, h, func(c *iscsitest.Conn, _ int) { c.Next(); s(c) })
+			// Most of these are tried again, so the message is awaited and not the end.
+			p := h.With(t).Start(lab.Binary(t, "iscsiboot"), "check", "--cmdline",
+				asHost+" netroot=iscsi:127.0.0.1::"+port+"::"+rootName+" iscsiboot.timeout=0 rd.iscsi.param=node.conn[0].timeo.login_timeout=1")
+			p.WaitLog(message)
+			if r := p.Stop(); r.Code == 0 || strings.Contains(r.Stderr, "\x1b") || strings.Contains(r.Stderr, "panic") {
+				t.Errorf("want a failure in plain text, got %q", r)
 			}
 		})
 	}

@@ -46,8 +46,8 @@ func TestPID1HandsOverToInit(t *testing.T) {
 	}
 	pid1Expect(t, g.Console(), "iscsiboot: root: mounted /dev/sd", "iscsiboot: root: starting /opt/start")
 	pid1Expect(t, g.Must("dmesg | grep iscsiboot:"), "root: mounted /dev/sd", "root: starting /opt/start")
-	// The image's files, 9 MB of them, are unevictable until the worker has deleted them.
-	g.Must(`for i in $(seq 300); do [ $(awk '/^Unevictable/ {print $2}' /proc/meminfo) -lt 6000 ] && exec test -e /marker; usleep 50000; done; exit 1`)
+	// The supervisor still has the initramfs as its root, and has emptied it.
+	g.Must(`for i in $(seq 600); do r=` + supervisorDir + `/root; [ -e $r/etc -a ! -e $r/init -a ! -e $r/lib/iscsiboot/modules/index ] && exec test -e /marker; usleep 100000; done; ls ` + supervisorDir + `/root; exit 1`)
 	// Go raises its own limit on open files, and handles most signals.
 	pid1Expect(t, g.Must("ulimit -n; grep SigBlk /proc/self/status"), "1024\n", "SigBlk:\t0000000000000000")
 }

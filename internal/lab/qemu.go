@@ -40,7 +40,9 @@ type Machine struct {
 func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	board := boardFor(l.t, m.Arch)
-	cmd := exec.Command(board.qemu, slices.Concat(board.args, []string{
+	// An emulator takes all the processor it can get, while servers and the agents
+	// on hosts need little, and need it on time.
+	cmd := exec.Command("nice", slices.Concat([]string{"-n", "5", board.qemu}, board.args, []string{
 		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
 		"-kernel", board.kernel, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline),
 		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
