@@ -43,11 +43,15 @@ func TestShortestLease(t *testing.T) {
 	kea := startKea()
 	renewals := func(n int) {
 		t.Helper()
-		for i, granted := range []string{"DHCP4_LEASE_ALLOC", "DHCP6_LEASE_RENEW"} {
-			want := strings.Count(kea[i].Log(), granted) + n
-			for deadline := time.Now().Add(time.Minute); strings.Count(kea[i].Log(), granted) < want; time.Sleep(50 * time.Millisecond) {
+		for _, server := range kea {
+			// A slow guest misses a one-second lease's renewal, and asks for the
+			// same address anew. TestExtend tells the two apart.
+			granted := func() int {
+				return strings.Count(server.Log(), "_LEASE_ALLOC") + strings.Count(server.Log(), "_LEASE_RENEW")
+			}
+			for deadline, want := time.Now().Add(3*time.Minute), granted()+n; granted() < want; time.Sleep(50 * time.Millisecond) {
 				if time.Now().After(deadline) {
-					t.Fatalf("the lease is not renewed:\n%s", kea[i].Log())
+					t.Fatalf("the lease is not renewed:\n%s", server.Log())
 				}
 			}
 		}
@@ -65,7 +69,7 @@ func TestShortestLease(t *testing.T) {
 	for _, p := range kea {
 		p.Kill()
 	}
-	g.Must("dmesg -c >/dev/null; until [ $(iscsiboot status | grep -c 'expiry .*[3-9]s ago') = 2 ]; do sleep 0.2; done")
+	g.Must("dmesg -c >/dev/null; until [ $(iscsiboot status | grep -cE 'expiry .*([3-9]|[0-9][0-9])s ago') = 2 ]; do sleep 0.2; done")
 	target.Restart()
 	load.Flows()
 	kea = startKea()

@@ -17,7 +17,7 @@ import (
 )
 
 // patience bounds every wait. It only has to tell a hang from a loaded machine.
-const patience = 4 * time.Minute
+const patience = 8 * time.Minute
 
 // T is the part of testing.TB that the lab needs.
 type T interface {

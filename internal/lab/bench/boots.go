@@ -175,7 +175,7 @@ func dracut(t lab.T, l *lab.Lab, modules, words string) func() *lab.Guest {
 		}
 		d.Install(strings.TrimSpace(string(deb)))
 	}
-	d.Must(`dracut --no-compress --nostrip --nohardlink --no-hostonly --no-early-microcode --filesystems ext4 --omit 'systemd systemd-initrd dracut-systemd' \
+	d.Must(`dracut --no-compress --nostrip --nohardlink --no-hostonly --no-early-microcode --filesystems ext4 --omit 'systemd systemd-initrd dracut-systemd ifcfg' \
 		--drivers 'virtio_pci virtio_net sd_mod iscsi_tcp crc32c_generic' --modules 'base kernel-modules rootfs-block ` + modules + `' /initrd "$KERNEL"`)
 	return booter(l, d, "root="+rootPath+" rd.skipfsck "+words)
 }
