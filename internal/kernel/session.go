@@ -27,6 +27,7 @@ func (k *Initiator) Session(id int) *Session { return &Session{ID: id, k: k} }
 // Create makes a session that starts at CmdSN 0. It must exist before the
 // login, since its number is part of the ISID.
 func (k *Initiator) Create(t Tuning) (*Session, error) {
+	defer hush()()
 	limits := binary.NativeEndian.AppendUint16(binary.NativeEndian.AppendUint16(fields(0), t.CommandsMax), t.QueueDepth)
 	reply, err := k.call(request{kind: createSession, fields: limits})
 	if err != nil {
@@ -40,6 +41,16 @@ func (k *Initiator) Create(t Tuning) (*Session, error) {
 		return nil, errors.Join(fmt.Errorf("creating a connection: %w", err), s.Destroy())
 	}
 	return s, nil
+}
+
+// hush listens for the announcement of a new or ended session. If nobody does,
+// the kernel tells the console to "check iscsi daemon".
+func hush() (stop func()) {
+	events, err := dial(eventGroup)
+	if err != nil {
+		return func() {}
+	}
+	return func() { _ = events.Close() }
 }
 
 // request addresses connection 0 of the session.
@@ -166,6 +177,7 @@ func (s *Session) stop(flag uint32) error {
 // Destroy removes the session and its disks without a word to the target, and
 // fails whatever I/O is waiting.
 func (s *Session) Destroy() error {
+	defer hush()()
 	// These fail if there is no connection, and the last step fails if one
 	// is left.
 	_ = s.stop(stopTerminate)
