@@ -68,6 +68,7 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			if err := x.send(ctx, m); err != nil {
 				return nil, err
 			}
+			now = time.Now() // a busy host may have taken long to send
 			if sent++; sent == 1 && x.held == nil && x.setback == "" && m.MessageType() == dhcpv4.MessageTypeDiscover {
 				resend = now.Add(linkSettle)
 			} else {

@@ -91,9 +91,10 @@ func (r *round) serversBySLP(ctx context.Context) []*attempt {
 		}
 	}
 	answers, _ := ua.Search(ctx, r.userAgent, &ua.Request{
-		Type:    slp.TypeManagement,
-		Filters: []ua.Filter{{Predicate: slp.Equals("protocols", "isns")}},
-		Quiet:   true, // the search for targets explains what is wrong with SLP
+		Type:     slp.TypeManagement,
+		Filters:  []ua.Filter{{Predicate: slp.Equals("protocols", "isns")}},
+		Quiet:    true, // the search for targets explains what is wrong with SLP
+		Optional: r.hasTarget.Load,
 		Check: func(url string, agent netip.Addr) error {
 			_, err := r.advertisedServer(url, agent)
 			if err == nil {

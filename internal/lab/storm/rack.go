@@ -37,48 +37,44 @@ const lossRules = `table netdev storm {
 	chain out { type filter hook egress device eth0 priority 0; numgen random mod 100 < %[1]d counter drop; }
 }`
 
-func powerOn(t lab.T, hosts, loss int) result {
-	l := lab.New(t)
-	server := l.Host("server", portal)
+// rack is one network: its servers, and hosts that wait for power.
+type rack struct {
+	*lab.Lab
+	server *lab.Host
+	slpd   *lab.Process
+	agents []*lab.Process
+}
+
+// newRack has its hosts wait for the end of the pipe gate.
+func newRack(t lab.T, hosts, loss int, gate string) *rack {
+	r := &rack{Lab: lab.New(t)}
+	r.server = r.Host("server", portal)
 	// Not Dnsmasq, which logs every option of every packet.
 	lab.Need(t, "dnsmasq", "dnsmasq-base")
-	dhcp := server.Start("dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--port=0", "--no-ping", "--quiet-dhcp", "--log-facility=-",
+	dhcp := r.server.Start("dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--port=0", "--no-ping", "--quiet-dhcp", "--log-facility=-",
 		"--dhcp-leasefile=/run/leases", fmt.Sprintf("--dhcp-range=192.0.2.10,192.0.2.%d,1h", 9+maxHosts))
 	dhcp.WaitLog("started, version")
-	slpd := server.SLPD(registrations(hosts))
+	r.slpd = r.server.SLPD(registrations(hosts))
 	// A real server does not queue for the processor behind all its clients.
-	for _, p := range []*lab.Process{dhcp, slpd} {
-		server.Must("sh", "-ec", `cd /proc/$0/task; renice -n -20 -p *`, fmt.Sprint(p.PID()))
+	for _, p := range []*lab.Process{dhcp, r.slpd} {
+		r.server.Must("sh", "-ec", `cd /proc/$0/task; renice -n -20 -p *`, fmt.Sprint(p.PID()))
 	}
 	if loss > 0 {
 		lab.Need(t, "nft", "nftables")
-		server.Must("nft", fmt.Sprintf(lossRules, loss))
+		r.server.Must("nft", fmt.Sprintf(lossRules, loss))
 	}
-
-	// Each host waits for the end of one pipe.
-	gate := filepath.Join(l.Dir, "gate")
-	check(t, syscall.Mkfifo(gate, 0o600))
-	held, err := os.OpenFile(gate, os.O_RDWR, 0)
-	check(t, err)
-	agents := make([]*lab.Process, hosts)
-	for i := range agents {
-		agents[i] = l.Host(fmt.Sprint("host", i), "").Start("sh", "-c", `exec <"$0"; echo waiting >&2; read -r _; exec "$@"`, gate,
+	for i := range hosts {
+		agent := r.Host(fmt.Sprint("host", i), "").Start("sh", "-c", `exec <"$0"; echo waiting >&2; read -r _; exec "$@"`, gate,
 			lab.Binary(t, "iscsiboot"), "resolve", "--json", "--cmdline", "", "--timeout", "120", "--initiator", initiator(i))
-		agents[i].WaitLog("waiting")
+		agent.WaitLog("waiting")
+		r.agents = append(r.agents, agent)
 	}
-	r := result{times: make([]time.Duration, hosts)}
-	start := time.Now()
-	check(t, held.Close())
-	var running sync.WaitGroup
-	for i, agent := range agents {
-		running.Go(func() {
-			agent.Wait()
-			r.times[i] = time.Since(start)
-		})
-	}
-	running.Wait()
+	return r
+}
 
-	for i, agent := range agents {
+// verify fails unless each host has found its own target and no other.
+func (r *rack) verify(t lab.T, lossy bool) {
+	for i, agent := range r.agents {
 		var out struct {
 			Candidates []struct{ Host, Target string }
 		}
@@ -87,21 +83,51 @@ func powerOn(t lab.T, hosts, loss int) result {
 			t.Fatalf("storm: host %d did not resolve to %s: %v", i, target(i), end)
 		}
 	}
-	if log := slpd.Log(); strings.Contains(log, "warning") {
+	if log := r.slpd.Log(); strings.Contains(log, "warning") {
 		t.Fatalf("storm: iscsiboot-slpd complained:\n%s", log)
 	}
-	if loss > 0 && strings.Contains(server.Must("nft", "list", "ruleset"), "packets 0 ") {
+	if lossy && strings.Contains(r.server.Must("nft", "list", "ruleset"), "packets 0 ") {
 		t.Fatalf("storm: nothing was lost in one direction")
 	}
-	for _, protocols := range l.Net.Packets(fmt.Sprintf("eth.src != %s && !icmp && !icmpv6", server.NIC(0).MAC), "frame.protocols") {
-		switch {
-		case strings.Contains(protocols, "dhcp"):
-			r.dhcp += 1 / float64(hosts)
-		case strings.Contains(protocols, "srvloc"):
-			r.slp += 1 / float64(hosts)
-		case strings.Contains(protocols, "arp"):
-			r.arp += 1 / float64(hosts)
+}
+
+// powerOn starts the hosts of several separate racks at one moment.
+func powerOn(t lab.T, count, hosts, loss int) (out result) {
+	gate := filepath.Join(lab.New(t).Dir, "gate")
+	check(t, syscall.Mkfifo(gate, 0o600))
+	held, err := os.OpenFile(gate, os.O_RDWR, 0)
+	check(t, err)
+	racks := make([]*rack, count)
+	var agents []*lab.Process
+	for i := range racks {
+		racks[i] = newRack(t, hosts, loss, gate)
+		agents = append(agents, racks[i].agents...)
+	}
+	out.times = make([]time.Duration, len(agents))
+	start := time.Now()
+	check(t, held.Close())
+	var running sync.WaitGroup
+	for i, agent := range agents {
+		running.Go(func() {
+			agent.Wait()
+			out.times[i] = time.Since(start)
+		})
+	}
+	running.Wait()
+
+	share := 1 / float64(len(agents))
+	for _, r := range racks {
+		r.verify(t, loss > 0)
+		for _, protocols := range r.Net.Packets(fmt.Sprintf("eth.src != %s && !icmp && !icmpv6", r.server.NIC(0).MAC), "frame.protocols") {
+			switch {
+			case strings.Contains(protocols, "dhcp"):
+				out.dhcp += share
+			case strings.Contains(protocols, "srvloc"):
+				out.slp += share
+			case strings.Contains(protocols, "arp"):
+				out.arp += share
+			}
 		}
 	}
-	return r
+	return out
 }

@@ -110,7 +110,9 @@ func (s *search) sweep(ctx context.Context) {
 	for _, a := range s.agents {
 		s.ask(ctx, a)
 	}
-	s.multicast(ctx)
+	if found, _ := s.found(); found || s.req.Optional == nil || !s.req.Optional() {
+		s.multicast(ctx)
+	}
 	s.quiet++
 	s.timer.Reset(s.pace.Next())
 }

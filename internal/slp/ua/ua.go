@@ -75,6 +75,9 @@ type Request struct {
 	Rival <-chan struct{}
 	// Quiet leaves out the requests that serve only to explain a failure.
 	Quiet bool
+	// Optional, which may be nil, reports whether the caller can by now do without
+	// an answer. Requests that nobody has answered are then not multicast again.
+	Optional func() bool
 }
 
 // Filter is one question.
