@@ -187,6 +187,24 @@ func TestIPv6(t *testing.T) {
 	}
 }
 
+func TestNoReplyWithoutAnAddressToSendFrom(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	h := l.Host("server", "192.0.2.1")
+	// Its one IPv6 address stays tentative for an hour.
+	h.Must("sh", "-ec", `cd /proc/sys/net/ipv6/conf/eth0; echo 1 >accept_dad; echo 3600 >dad_transmits
+		ip -6 address flush eth0; ip address add 2001:db8::1/64 dev eth0`)
+	slpd := h.SLPD(lab.Registration("192.0.2.1", "iqn.a:t"), "--verbose")
+
+	newClient(t, l, "2001:db8::2").send("[ff05::1:11d8]:427", whoIsThere)
+
+	slpd.WaitLog("2001:db8::2 to ff05::1:11d8")
+	const want = "eth0 has no IPv6 address to answer from"
+	if log := slpd.Log(); !strings.Contains(log, want) {
+		t.Errorf("want %q in:\n%s", want, log)
+	}
+}
+
 func TestInterfaces(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)

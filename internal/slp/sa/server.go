@@ -164,6 +164,11 @@ func (s *Server) serveUDP(ctx context.Context, udp *socket) error {
 			continue
 		}
 		via := s.arrival(link, peer, r.local)
+		if !via.Local.IsValid() {
+			// Its addresses are still tentative, and Linux would answer from ::1.
+			s.cfg.Log.Debugf("%s to %s: %s has no IPv6 address to answer from", peer, r.to, link.Name)
+			continue
+		}
 		via.Multicast = r.to != r.local
 		reply, summary := s.agent.Load().Answer(request, via)
 		s.cfg.Log.Debugf("%s to %s: %s", peer, r.to, summary)
