@@ -15,7 +15,8 @@ const (
 	examplePSKText = "Replace this key"
 	withPSK        = "iscsiboot.ipsec.psk=" + examplePSK
 
-	ourCharons = `grep -lx iscsiboot-ike /proc/[0-9]*/comm | cut -d/ -f3`
+	startCharon = "charon-start && swanctl --load-conns && swanctl --load-creds --noprompt"
+	ourCharons  = `grep -lx iscsiboot-ike /proc/[0-9]*/comm | cut -d/ -f3`
 )
 
 // awaitInGuest repeats a shell condition in the guest, for a minute at most.
@@ -42,9 +43,8 @@ func TestIPsec(t *testing.T) {
 			"/etc/isns/isnsd.conf":   isnsConfig + "DefaultDiscoveryDomain=1\nPIDFile=/run/isnsd.pid\n",
 			"/etc/isns/isnsadm.conf": isnsConfig,
 		},
-		Programs: []string{"isnsd", "isnsadm"}, Packages: []string{"open-isns-server", "open-isns-utils", "libisns0"},
+		Programs: []string{"isnsd", "isnsadm", "tgtd", "tgtadm"}, Packages: []string{"open-isns-server", "open-isns-utils", "libisns0"},
 	})
-	const startCharon = "charon-start && swanctl --load-conns && swanctl --load-creds --noprompt"
 	server.Must("slpd /etc/slp.reg >/tmp/slpd.log 2>&1 & isnsd --foreground >/tmp/isnsd.log 2>&1 & " + startCharon)
 	awaitInGuest(server, "isnsadm --local --register entity=san target="+rootName+" portal=192.0.2.2:3260")
 	awaitInGuest(server, "grep -q serving /tmp/slpd.log")
@@ -72,6 +72,21 @@ func TestIPsec(t *testing.T) {
 		// The device of each mapped file, which would be 08:00 for the disk.
 		g.Must("grep -q libcharon " + charon + "/maps && ! grep -v ' 00:' " + charon + "/maps")
 		expect(t, g.Run("grep -rlF -e '"+examplePSKText+"' -e "+examplePSK+" /run/iscsiboot "+charon+"/cmdline "+charon+"/environ "+charon+"/root/conf"), 1)
+	})
+
+	t.Run("redirects", func(t *testing.T) {
+		g, server := g.With(t), server.With(t)
+		l.Host("without-ike", "192.0.2.9").Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(1 << 20)}})
+		server.Must("ip addr add 192.0.2.3/24 dev eth0; tgtd --foreground --iscsi portal=192.0.2.3:3260 >/tmp/tgtd.log 2>&1 &")
+		const admin = "tgtadm --lld iscsi -m target --tid 1 -o "
+		awaitInGuest(server, admin+"new -T "+rootName)
+		server.Must(admin + "bind -I ALL && " + admin + "update -n RedirectPort -v 3260 && " + admin + "update -n RedirectReason -v Temporary")
+		redirect := func(to, timeout string) lab.Result {
+			server.Must(admin + "update -n RedirectAddress -v " + to)
+			return g.Run("iscsiboot check --timeout " + timeout + " --root-path iscsi:192.0.2.3::::" + rootName + " --cmdline '" + asHost + " " + withPSK + "'")
+		}
+		expect(t, redirect("192.0.2.2", "60"), 0, "ESP with 192.0.2.3:3260", "ESP with 192.0.2.2:3260", "at 192.0.2.2:3260")
+		expect(t, redirect("192.0.2.9", "20"), 5, "IPsec with 192.0.2.9:3260: no answer to IKE")
 	})
 
 	t.Run("commands beside the root session and the system's charon", func(t *testing.T) {
@@ -133,6 +148,15 @@ func TestIPsec(t *testing.T) {
 	t.Run("the server forgets its associations", func(t *testing.T) {
 		server.With(t).Must("kill -9 $(cat /var/run/charon.pid) && /usr/bin/ip xfrm state flush && " + startCharon)
 		t.Logf("writes went on after %v", load.Flows())
+	})
+	t.Run("the target moves", func(t *testing.T) {
+		// Disabling the portal group ends its sessions.
+		server.With(t).Must(`set -e; ip addr add 192.0.2.4/24 dev eth0; cd ` + lab.LIOConfig + "/" + rootName + `/tpgt_1
+			rmdir np/192.0.2.2:3260; mkdir np/192.0.2.4:3260; echo 0 >enable; echo 1 >enable
+			sed -i s/192.0.2.2/192.0.2.4/ /etc/slp.reg; killall -HUP slpd`)
+		g.With(t).WaitConsole("is up at 192.0.2.4")
+		contains(t, g.Console(), "slp now names", "ipsec: ESP with 192.0.2.4:3260")
+		load.Flows()
 	})
 	t.Logf("%d writes", load.Verify())
 

@@ -104,7 +104,7 @@ func (l *Lab) IPsecServer(target, disk string, contents Contents) *Guest {
 		ip addr add 192.0.2.2/24 dev eth0; /usr/bin/ip addr add 2001:db8::2/64 dev eth0 nodad; ip link set eth0 up
 		mount -t configfs none /sys/kernel/config
 		mkdir -p %[1]s; echo fd_dev_name=/dev/vda >%[1]s/control; echo serial >%[1]s/wwn/vpd_unit_serial; echo 1 >%[1]s/enable
-		mkdir -p %[2]s/lun/lun_0 '%[2]s/np/[::]:3260'; cd %[2]s; ln -s %[1]s lun/lun_0/disk
+		mkdir -p %[2]s/lun/lun_0 %[2]s/np/192.0.2.2:3260 '%[2]s/np/[2001:db8::2]:3260'; cd %[2]s; ln -s %[1]s lun/lun_0/disk
 		echo 0 >attrib/authentication; echo 0 >attrib/demo_mode_write_protect; echo 1 >attrib/generate_node_acls; echo 1 >enable`,
 		store, LIOConfig+"/"+target+"/tpgt_1"))
 	return g
