@@ -58,7 +58,7 @@ func attachUntilDone(ctx context.Context) (root string, err error) {
 		if err := retries.Wait(ctx, nil); err != nil {
 			return "", err
 		}
-		_ = reap(0)
+		reapOrphans()
 	}
 }
 

@@ -4,10 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"slices"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -15,6 +15,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/spawn"
 )
 
 // newRoot is where the worker mounts the root.
@@ -23,16 +24,11 @@ const newRoot = "/sysroot"
 // runInit is PID 1. The kernel panics when that ends, so it never returns, and
 // leaves all that reads the network or a disk to a worker process.
 func runInit() {
-	// Go ends a process on signals that it does not ask for. Ignoring them
-	// instead would be inherited by the root's init.
-	signal.Notify(make(chan os.Signal, 1))
-	childEnded := make(chan os.Signal, 1)
-	signal.Notify(childEnded, unix.SIGCHLD)
-
+	shieldFromSignals()
 	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
 	var typed []string // the operator's words, which may be secret
 	for {
-		bootLog(levelError, "boot failed: "+withoutPanic(func() error { return bootOnce(childEnded, typed) }).Error())
+		bootLog(levelError, "boot failed: "+withoutPanic(func() error { return bootOnce(typed) }).Error())
 		var answered bool
 		if err := withoutPanic(func() (err error) {
 			answered, err = followOnFail(&typed)
@@ -44,14 +40,20 @@ func runInit() {
 		}
 		delay := retries.Next()
 		bootLog(levelInfo, "trying again in "+progress.Duration(delay)+" (iscsiboot.onfail=retry)")
-		for timer := time.After(delay); timer != nil; {
-			select {
-			case <-childEnded:
-				_ = reap(0) // only orphans are left
-			case <-timer:
-				timer = nil
-			}
-		}
+		time.Sleep(delay)
+		reapOrphans()
+	}
+}
+
+// shieldFromSignals removes the handlers with which Go would end the process.
+// The kernel delivers PID 1 no signal that it has no handler for. Ignoring them
+// instead would be inherited by the root's init, and package signal takes two
+// threads and a round trip between them for each.
+func shieldFromSignals() {
+	var byDefault [4]uint64 // a struct sigaction of zeros, on every architecture
+	const maskSize = 8
+	for _, signal := range [...]unix.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGABRT, unix.SIGTERM} {
+		_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(signal), uintptr(unsafe.Pointer(&byDefault)), 0, maskSize, 0, 0)
 	}
 }
 
@@ -91,7 +93,7 @@ func shutDown(action string) error {
 
 // bootOnce runs a worker and switches to the root that it mounts. It returns
 // only on failure.
-func bootOnce(childEnded <-chan os.Signal, typed []string) error {
+func bootOnce(typed []string) error {
 	if err := initramfs.Prepare(); err != nil {
 		return err
 	}
@@ -105,40 +107,20 @@ func bootOnce(childEnded <-chan os.Signal, typed []string) error {
 	}
 	// The worker takes the channel's closing to mean that init runs, so it must die first.
 	defer channel.Close()
-	reports := make(chan workerReport, 1)
-	go func() {
-		// Anyone may read a process's arguments, so typed words go this way.
-		_ = writeJSON(channel, typed)
-		var r workerReport
-		_ = readJSON(channel, &r) // a worker that dies leaves it empty
-		reports <- r
-	}()
-
-	var report *workerReport
-	var failure, death error
-	for report == nil || death == nil {
-		select {
-		case r := <-reports:
-			report = &r
-			if r.Init != "" {
-				bootLog(levelInfo, "root: starting "+r.Init)
-				failure = fmt.Errorf("root: %w", initramfs.SwitchRoot(newRoot, append([]string{r.Init}, args...), env))
-			} else if r.Error != "" {
-				failure = errors.New(r.Error)
-			}
-			if failure != nil && death == nil {
-				_ = unix.Kill(pid, unix.SIGKILL)
-			}
-		case <-childEnded:
-			if err := reap(pid); err != nil {
-				death = err
-			}
-		}
+	// Anyone may read a process's arguments, so typed words go this way.
+	_ = writeJSON(channel, typed)
+	var report workerReport
+	if readJSON(channel, &report) != nil {
+		return awaitEnd(pid)
 	}
-	if failure != nil {
-		return failure
+	err = errors.New(report.Error)
+	if report.Init != "" {
+		bootLog(levelInfo, "root: starting "+report.Init)
+		err = fmt.Errorf("root: %w", initramfs.SwitchRoot(newRoot, append([]string{report.Init}, args...), env))
 	}
-	return death
+	_ = unix.Kill(pid, unix.SIGKILL)
+	_ = awaitEnd(pid)
+	return err
 }
 
 func startWorker(env []string) (pid int, channel *os.File, err error) {
@@ -147,7 +129,7 @@ func startWorker(env []string) (pid int, channel *os.File, err error) {
 		return 0, nil, err
 	}
 	defer unix.Close(ends[1])
-	pid, err = syscall.ForkExec("/proc/self/exe", []string{workerName}, &syscall.ProcAttr{
+	pid, err = spawn.Agent("/proc/self/exe", []string{workerName}, &syscall.ProcAttr{
 		Env:   env,
 		Files: []uintptr{0, 1, 2, workerChannel: uintptr(ends[1])},
 		Sys:   &syscall.SysProcAttr{Setsid: true},
@@ -159,19 +141,18 @@ func startWorker(env []string) (pid int, channel *os.File, err error) {
 	return pid, os.NewFile(uintptr(ends[0]), "worker"), nil
 }
 
-// reap collects every child that has ended, orphans included. If the worker is
-// among them, it says how that ended.
-func reap(worker int) (death error) {
-	for {
-		var status unix.WaitStatus
-		switch pid, err := unix.Wait4(-1, &status, unix.WNOHANG, nil); {
-		case errors.Is(err, unix.EINTR):
-		case pid <= 0:
-			return death
-		case pid == worker && status.Signaled():
-			death = fmt.Errorf("the worker process was ended by %s; if the kernel log says that memory ran out, add some", unix.SignalName(status.Signal()))
-		case pid == worker:
-			death = fmt.Errorf("the worker process crashed with status %d; please report the lines above as a bug", status.ExitStatus())
-		}
+// awaitEnd says how the worker ended.
+func awaitEnd(worker int) error {
+	status := spawn.Wait(worker)
+	if status.Signaled() {
+		return fmt.Errorf("the worker process was ended by %s; if the kernel log says that memory ran out, add some", unix.SignalName(status.Signal()))
+	}
+	return fmt.Errorf("the worker process crashed with status %d; please report the lines above as a bug", status.ExitStatus())
+}
+
+// reapOrphans collects every child that has ended.
+func reapOrphans() {
+	for pid := 1; pid > 0; {
+		pid, _ = unix.Wait4(-1, nil, unix.WNOHANG, nil)
 	}
 }

@@ -65,15 +65,27 @@ func runWorker() int {
 	}
 	// PID 1's end closes as it becomes the root's init.
 	_, _ = io.Copy(io.Discard, channel)
-	if err := initramfs.Free(); err != nil {
-		bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
-	}
-	if supervised {
-		becomeRootDaemon(context.Background())
-		harden()
-		supervising.Wait()
-	}
+	inBackground(func() {
+		if supervised {
+			becomeRootDaemon(context.Background())
+			harden()
+		}
+		if err := initramfs.Free(); err != nil {
+			bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
+		}
+	})
+	supervising.Wait()
 	return 0
+}
+
+// inBackground leaves the processor to the root's init while chores run. A lost
+// connection is still mended at once, since init then waits for the disk.
+func inBackground(chores func()) {
+	const lowest = 19
+	// The worker is a process group of its own, and this reaches all its threads.
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, lowest)
+	chores()
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, 0)
 }
 
 // attachAndMount mounts the root on newRoot and returns the path of its init.
@@ -120,7 +132,7 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 }
 
 // startDrivers returns once the network cards have their drivers. The other
-// modules load while the boot waits for the network.
+// devices' and the file system's load while the boot waits for the network.
 func startDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop func(), err error) {
 	drivers, err := kmod.LoadDrivers(ctx, log)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -132,8 +144,7 @@ func startDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop f
 	var running sync.WaitGroup
 	running.Go(func() { drivers.Watch(ctx) })
 	running.Go(func() {
-		// This is only a head start: whoever needs a module loads it, and reports failure.
-		_ = kmod.Load(ctx, "iscsi_tcp", "sd_mod")
+		// This is only a head start: mounting loads it too, and reports failure.
 		if first, _, _ := strings.Cut(fsTypes, ","); first != "" {
 			_ = rootfs.LoadDriver(ctx, first)
 		} else if only := drivers.FileSystems(); len(only) == 1 {

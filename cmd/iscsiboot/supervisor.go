@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/spawn"
 	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
@@ -68,7 +69,7 @@ func spawnSupervisor(channel int) error {
 	for _, namespace := range []uintptr{unix.CLONE_NEWNS, 0} {
 		for _, program := range programs {
 			attr.Sys = &syscall.SysProcAttr{Setsid: true, Unshareflags: namespace}
-			if _, err = syscall.ForkExec(program, []string{name, supervisorWord}, attr); err == nil {
+			if _, err = spawn.Agent(program, []string{name, supervisorWord}, attr); err == nil {
 				return nil
 			}
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/spawn"
 )
 
 const (
@@ -129,7 +130,7 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 	h.mu.Lock()
 	d.pid = 0
 	h.mu.Unlock()
-	if status := reap(pid); status.Signaled() {
+	if status := spawn.Wait(pid); status.Signaled() {
 		return errors.New("charon was ended by " + unix.SignalName(status.Signal()))
 	}
 	return fmt.Errorf("charon ended, saying %q", last)

@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/spawn"
 )
 
 // What an image must hold. The scripts for dracut and initramfs-tools repeat it.
@@ -101,7 +103,7 @@ func (j *jail) furnish() error {
 	}
 	listing, _ := io.ReadAll(output)
 	_ = output.Close()
-	reap(pid)
+	spawn.Wait(pid)
 	// Each line ends in a file and its address, unless it is a complaint.
 	for _, line := range strings.Split(strings.TrimSpace(string(listing)), "\n") {
 		found, _, ok := strings.Cut(line, " (0x")
@@ -160,11 +162,4 @@ func start(file, name string, sys *syscall.SysProcAttr, env ...string) (pid int,
 		return 0, nil, fmt.Errorf("running %s: %w", Charon, err)
 	}
 	return pid, output, nil
-}
-
-func reap(pid int) (status unix.WaitStatus) {
-	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
-		_, err = unix.Wait4(pid, &status, 0, nil)
-	}
-	return status
 }

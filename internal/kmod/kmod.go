@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -69,6 +70,8 @@ type loader struct {
 	options options
 	insert  func(name, parameters string) error
 	loaded  func(name string) bool
+	// processor returns the modalias that lists its features, or "".
+	processor func() string
 }
 
 func newLoader() (*loader, error) {
@@ -81,12 +84,26 @@ func newLoader() (*loader, error) {
 		return nil, err
 	}
 	cmdline, _ := os.ReadFile("/proc/cmdline") // without it, modules get their defaults
-	return &loader{index: index, options: parseOptions(string(cmdline)), insert: insert, loaded: loaded}, nil
+	return &loader{index: index, options: parseOptions(string(cmdline)), insert: insert, loaded: loaded, processor: processor}, nil
+}
+
+func processor() string {
+	alias, _ := os.ReadFile("/sys/devices/system/cpu/modalias") // only some architectures have it
+	return strings.TrimSpace(string(alias))
+}
+
+// unfit reports whether a module is for processors with features that this one
+// lacks. The kernel would refuse it only after verifying and linking it.
+func (l *loader) unfit(module string) bool {
+	if !slices.ContainsFunc(l.index.Aliases, func(a Alias) bool { return a.Module == module && strings.HasPrefix(a.Pattern, "cpu:") }) {
+		return false
+	}
+	alias := l.processor()
+	return alias != "" && !slices.Contains(l.index.Resolve(alias), module)
 }
 
 // loadAny succeeds when one module that answers to name is loaded. It tries
-// them all: crc32c, for one, is a generic module and a faster one that refuses
-// to load on some processors.
+// all that suit the processor: crc32c, for one, is a generic module and a faster one.
 func (l *loader) loadAny(ctx context.Context, name string) error {
 	return l.loadAlias(ctx, name, nil)
 }
@@ -98,6 +115,9 @@ func (l *loader) loadAlias(ctx context.Context, name string, parents []string) e
 	}
 	if slices.ContainsFunc(modules, l.present) {
 		return nil
+	}
+	if fit := slices.DeleteFunc(slices.Clone(modules), l.unfit); len(fit) > 0 {
+		modules = fit
 	}
 	var errs []error
 	for _, module := range modules {

@@ -27,6 +27,7 @@ network mlx4_en
 needs mlx4_en mlx4_core
 module nvme
 alias crc32c_intel crypto_crc32c
+alias crc32c_intel cpu:type:x86,ven*fam*mod*:feature:*0094*
 alias crc32c_generic crypto_crc32c
 alias e1000 pci:v00008086d0000100[A-E]sv*
 alias ext4 fs_ext4
@@ -42,7 +43,8 @@ func fakeKernel(t *testing.T, cmdline string) (*loader, *[]string) {
 	var inserted []string
 	return &loader{
 		index: index, options: parseOptions(cmdline),
-		loaded: func(name string) bool { return slices.Contains(inserted, name) },
+		loaded:    func(name string) bool { return slices.Contains(inserted, name) },
+		processor: func() string { return "" },
 		insert: func(name, parameters string) error {
 			if name == "crc32c_intel" {
 				return unix.ENODEV
@@ -81,6 +83,20 @@ func TestLoad(t *testing.T) {
 		}
 		if fmt.Sprint(*inserted) != c.inserted || !strings.Contains(message, c.err) || c.err == "" && message != "" {
 			t.Errorf("%s: inserted %v, error %q; want %s, %q", c.names, *inserted, message, c.inserted, c.err)
+		}
+	}
+}
+
+func TestLoadSuitsTheProcessor(t *testing.T) {
+	for features, want := range map[string]string{"0001,0094,00C0": "[crc32c_intel crc32c_generic]", "0001,00C0": "[crc32c_generic]"} {
+		l, inserted := fakeKernel(t, "")
+		l.processor = func() string { return "cpu:type:x86,ven0002fam000Fmod006B:feature:," + features }
+		l.insert = func(name, _ string) error {
+			*inserted = append(*inserted, name)
+			return nil
+		}
+		if err := l.loadAny(t.Context(), "crypto-crc32c"); err != nil || fmt.Sprint(*inserted) != want {
+			t.Errorf("with features %s: inserted %v, error %v; want %s", features, *inserted, err, want)
 		}
 	}
 }

@@ -9,8 +9,10 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,12 +45,31 @@ func Run(ctx context.Context, argv ...string) error {
 	text, _ := io.ReadAll(io.LimitReader(output, maxOutput))
 	_, _ = io.Copy(io.Discard, output)
 	stop()
-	var status unix.WaitStatus
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+	if status := Wait(pid); status != 0 {
+		return fmt.Errorf("exit status %d: %s", status.ExitStatus(), strings.Join(strings.Fields(string(text)), " "))
+	}
+	return nil
+}
+
+// Wait returns how a child ended.
+func Wait(pid int) (status unix.WaitStatus) {
+	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
 		_, err = unix.Wait4(pid, &status, 0, nil)
 	}
-	if err == nil && status != 0 {
-		err = fmt.Errorf("exit status %d: %s", status.ExitStatus(), strings.Join(strings.Fields(string(text)), " "))
-	}
-	return err
+	return status
+}
+
+// timerSlack is how late the timers of an [Agent] may fire: a tick at 250 Hz.
+const timerSlack = 4 * time.Millisecond
+
+// Agent starts another process of this program. While one makes system calls,
+// Go's monitor thread wakes every 20 µs, and each time the kernel has to set a
+// hardware timer and switch tasks, which is dear in a virtual machine. With
+// slack, which a child inherits, it wakes with the kernel's own tick.
+func Agent(program string, argv []string, attr *syscall.ProcAttr) (pid int, err error) {
+	runtime.LockOSThread() // the slack is the thread's
+	defer runtime.UnlockOSThread()
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0)
+	defer unix.Prctl(unix.PR_SET_TIMERSLACK, 0, 0, 0, 0) //nolint:errcheck // zero is the default, and always allowed
+	return syscall.ForkExec(program, argv, attr)
 }
