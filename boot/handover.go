@@ -5,10 +5,8 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"sync"
 
 	"github.com/iscsiboot/iscsiboot/internal/handover"
-	"github.com/iscsiboot/iscsiboot/internal/lease"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
@@ -58,35 +56,4 @@ func (r *run) protect(set *uplink.Set, sessions ...int) (kept []int) {
 		r.log.Debugf("network: the real system is told to keep %s", progress.Plain(i.Name))
 	}
 	return kept
-}
-
-// spares counts the paths that have had no session yet.
-type spares struct {
-	sync.WaitGroup
-	// set brings up their interfaces. It is nil if they need none.
-	set *uplink.Set
-	run *run
-	mu  sync.Mutex
-}
-
-// up is for a path that has got its session.
-func (s *spares) up(session int) {
-	defer s.Done()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.run.initramfs {
-		s.run.protect(s.set, session)
-	}
-}
-
-// keepLeases renews the host's leases in the background until stop is called.
-func (r *run) keepLeases(ctx context.Context) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	var running sync.WaitGroup
-	running.Go(func() {
-		if err := lease.Keep(ctx, r.dhcpTrust(false), r.log); ctx.Err() == nil {
-			r.log.Infof("warning: network: nothing renews the leases: %v", err)
-		}
-	})
-	return func() { cancel(); running.Wait() }
 }

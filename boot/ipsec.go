@@ -12,12 +12,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/discovery"
+	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/isns"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
-	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
 	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
@@ -162,7 +162,7 @@ func (r *run) protectAgents(ctx context.Context, cfg *discovery.Config) error {
 
 // protectAgent returns the first address of host or host:port that has an association.
 func (r *run) protectAgent(ctx context.Context, name string, port uint16) (to netip.AddrPort, err error) {
-	server, err := ua.ParseServer(name, port)
+	server, err := hostport.Parse(name, port)
 	if err != nil {
 		return to, err
 	}

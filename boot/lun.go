@@ -74,7 +74,7 @@ func listLUNs(units []scsi.Unit) string {
 	for _, u := range units {
 		names = append(names, nameLUN(u.LUN))
 	}
-	return "LUN " + abridge(names)
+	return "LUN " + listed(names)
 }
 
 // pickDisk applies [chooseLUN] for a candidate. When root= names a file system

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -34,7 +35,7 @@ func (r *run) newPath(resolution *Resolution, portals []Candidate, multipath boo
 		record.Candidates = append(record.Candidates, sessions.Candidate{Path: c.String(), Source: c.Source})
 	}
 	if r.settings.Supervise {
-		record.Supervisor = sessions.Self()
+		record.Supervisor = rundir.Self()
 	}
 	return &path{run: r, record: record, portals: portals}
 }
@@ -109,4 +110,13 @@ func (a *attacher) addPaths(ctx context.Context, k *kernel.Initiator, resolution
 			a.disk.paths = append(a.disk.paths, p)
 		}
 	}
+}
+
+// prefer makes the portal that worked the first to try next time.
+func (p *path) prefer(used Candidate, portal rootpath.Portal) {
+	moved := used
+	moved.Portal = portal
+	// Addresses from earlier look-ups and redirects must not pile up.
+	const mostPortals = 64
+	p.portals = byTarget(append([]Candidate{moved}, p.portals[:min(len(p.portals), mostPortals)]...))[0]
 }

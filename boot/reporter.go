@@ -3,6 +3,7 @@ package boot
 import (
 	"fmt"
 	"maps"
+	"strings"
 	"sync"
 	"time"
 
@@ -128,4 +129,17 @@ func (p *reporter) say(line, suffix string) {
 	}
 	p.said[line] = true
 	p.log.Infof("%s%s", line, suffix)
+}
+
+// count formats "1 portal" and "2 portals".
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}
+
+func listed(items []string) string {
+	const most = 16
+	return strings.Join(progress.Abridge(items, most), ", ")
 }

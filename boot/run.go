@@ -3,7 +3,6 @@ package boot
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -177,12 +176,4 @@ func (r *run) untilNetworkChanges(ctx context.Context) (context.Context, context
 		}
 	}(r.networkChanged)
 	return ctx, cancel
-}
-
-// count formats "1 portal" and "2 portals".
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
 }

@@ -2,10 +2,8 @@ package boot
 
 import (
 	"context"
-	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -71,14 +69,5 @@ func listTargets(groups [][]Candidate) string {
 		names = append(names, string(g[0].Target))
 	}
 	slices.Sort(names)
-	return abridge(names)
-}
-
-// abridge keeps a list short enough for a console.
-func abridge(items []string) string {
-	const most = 16
-	if len(items) > most {
-		items = append(items[:most:most], fmt.Sprintf("and %d more", len(items)-most))
-	}
-	return strings.Join(items, ", ")
+	return listed(names)
 }

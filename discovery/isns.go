@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/isns"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
@@ -42,7 +43,7 @@ func (r *round) findISNS(ctx context.Context) ([]*offer, error) {
 	}
 	var servers []*attempt
 	for _, name := range r.ISNS {
-		server, err := ua.ParseServer(name, isns.Port)
+		server, err := hostport.Parse(name, isns.Port)
 		if err != nil {
 			return nil, fmt.Errorf("iSNS server: %w", err)
 		}
@@ -63,7 +64,7 @@ func (r *round) findISNS(ctx context.Context) ([]*offer, error) {
 // withServer adds server, on each interface if it is link-local.
 func (r *round) withServer(servers []*attempt, server rootpath.Portal) []*attempt {
 	addr, _ := netip.ParseAddr(server.Host)
-	for _, addr := range ua.OnLinks(addr, r.Interfaces) {
+	for _, addr := range hostport.OnLinks(addr, r.Interfaces) {
 		if addr.IsValid() {
 			server.Host = addr.String()
 		}
@@ -129,7 +130,7 @@ func (r *round) serversBySLP(ctx context.Context) []*attempt {
 func (r *round) advertisedServer(url string, agent netip.Addr) (*offer, error) {
 	scheme, rest, _ := strings.Cut(url, "://")
 	hostPort, _, _ := strings.Cut(rest, "/")
-	server, err := ua.ParseServer(hostPort, isns.Port)
+	server, err := hostport.Parse(hostPort, isns.Port)
 	o := newOffer(server, "", "slp", agent)
 	if !strings.EqualFold(scheme, slp.TypeManagement) {
 		err = errors.New("no management service")
@@ -174,7 +175,7 @@ func (r *round) failOver(ctx context.Context, attempts []*attempt) []*offer {
 			if attempts[i].err == nil {
 				return attempts[i].offers
 			}
-			progress.Log(r.Log).Debugf("discovery: iSNS: %v: %s", attempts[i].server, ua.Brief(attempts[i].err))
+			progress.Log(r.Log).Debugf("discovery: iSNS: %v: %s", attempts[i].server, progress.Brief(attempts[i].err))
 			if finished++; i == started-1 {
 				waits = replyFactor
 				next.Reset(0)
@@ -260,7 +261,7 @@ func (r *round) explainISNS(attempts []*attempt) error {
 	advice := "Check that the server runs and that its TCP port is open"
 	outcomes := make([]string, len(attempts))
 	for i, a := range attempts {
-		outcomes[i] = a.server.String() + ": " + ua.Brief(a.err)
+		outcomes[i] = a.server.String() + ": " + progress.Brief(a.err)
 		switch {
 		case !a.replied.Load():
 		case r.Target != "":

@@ -8,6 +8,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
 // kernelMounts have the options that systemd would give them, for it keeps them.
@@ -27,12 +29,7 @@ func IsInit() bool { return os.Getpid() == 1 && inInitramfs() }
 
 func inInitramfs() bool {
 	// A container's root may be in memory too, but its runtime has mounted /proc.
-	return rootInMemory() && (unix.Access(releaseFile, unix.F_OK) == nil || !mounted("/proc"))
-}
-
-func rootInMemory() bool {
-	var root unix.Statfs_t
-	return unix.Statfs("/", &root) == nil && (uint32(root.Type) == unix.RAMFS_MAGIC || uint32(root.Type) == unix.TMPFS_MAGIC)
+	return supervisor.InMemory("/") && (unix.Access(releaseFile, unix.F_OK) == nil || !mounted("/proc"))
 }
 
 // releaseFile tells programs that they are in an initramfs, by systemd's convention.

@@ -13,9 +13,9 @@ type LUN [8]byte
 
 const lunGroups = 4
 
-// ParseLUN reads the LUN field of RFC 4173 section 5: up to four groups of up
+// parseLUN reads the LUN field of RFC 4173 section 5: up to four groups of up
 // to four hexadecimal digits. A blank field is LUN 0.
-func ParseLUN(s string) (LUN, error) {
+func parseLUN(s string) (LUN, error) {
 	var lun LUN
 	if s == "" {
 		return lun, nil

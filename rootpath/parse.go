@@ -107,7 +107,7 @@ func parseAddress(s string) (Path, *SyntaxError) {
 				Err: errors.New("this is no interface name, so the path may have a colon too many"), Fix: generalForm}
 		}
 	}
-	if p.LUN, err = ParseLUN(lun); err != nil {
+	if p.LUN, err = parseLUN(lun); err != nil {
 		return Path{}, &SyntaxError{Field: "LUN", Value: lun, Err: err,
 			Fix: "write 1 for LUN 1, a for LUN 10, 10 for LUN 16, or groups such as 4186-9"}
 	}

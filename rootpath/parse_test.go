@@ -146,7 +146,7 @@ func FuzzParse(f *testing.F) {
 		if err != nil || again.Portal != p.Portal || again.LUN != p.LUN || again.Target != p.Target {
 			t.Fatalf("%q prints as %q, which reads as %+v, %v", s, p, again, err)
 		}
-		if short, err := ParseLUN(p.LUN.Short()); err != nil || short != p.LUN || LUNFromLinux(p.LUN.Linux()) != p.LUN {
+		if short, err := parseLUN(p.LUN.Short()); err != nil || short != p.LUN || LUNFromLinux(p.LUN.Linux()) != p.LUN {
 			t.Fatalf("LUN %v does not survive its other spellings", p.LUN)
 		}
 	})

@@ -77,6 +77,8 @@ func expectSoundBoot(t *testing.T, l *lab.Lab, g *lab.Guest, target *lab.Tgt) {
 		t.Errorf("files for other programs hold the trap:\n%s", files)
 	}
 
+	expect(t, g.Run("ls /run/iscsiboot | grep settings"), 1) // they may hold secrets
+
 	// systemd spares a process by its name, and only outside the units' control groups.
 	if got := g.Must("cat " + supervisorDir + "/cmdline " + supervisorDir + "/cgroup"); !strings.HasPrefix(got, "@") || strings.Contains(got, ".service") {
 		t.Errorf("the supervisor's name and control group: %q", got)

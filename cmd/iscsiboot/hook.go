@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
@@ -21,7 +21,7 @@ const (
 	// rootLink is udev's name for the root under dracut, when root= names none.
 	rootLink = "/dev/root"
 	// rootMarks holds a file named after that device, for the module's udev rule.
-	rootMarks = sessions.Dir + "/root-device"
+	rootMarks = rundir.Path + "/root-device"
 )
 
 // hookResult is a word for the calling script, or empty.
@@ -34,6 +34,7 @@ func runHook(ctx context.Context, in *invocation) (result, error) {
 	if !supervisor.InMemory("/") {
 		return nil, errors.New("hook is for the scripts of an initramfs; on a running system, use iscsiboot attach")
 	}
+	defer func() { _ = os.Remove(gatheredFile()) }() // most images need none
 	if isSupervisor() {
 		return attachForHook(ctx, in.operands)
 	}

@@ -12,10 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/boot"
-	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/rootfs"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/spawn"
 	"github.com/iscsiboot/iscsiboot/internal/uevent"
 )
@@ -23,9 +22,6 @@ import (
 // cardPatience is how long a first network card may take to appear before the
 // pipeline starts without it, and says what it lacks.
 const cardPatience = 10 * time.Second
-
-// errLogged stands for a failure that the child has reported.
-var errLogged = errors.New("logged")
 
 // attachUntilDone follows iscsiboot.onfail as PID 1 does. It returns the root's
 // device, or "" if root= names it.
@@ -35,37 +31,19 @@ func attachUntilDone(ctx context.Context) (root string, err error) {
 		_, _ = unix.Dup3(console, 0, 0), unix.Dup3(console, 2, 0)
 	}
 	awaitCards(ctx)
-	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
-	var typed []string // the operator's words, which may be secret
-	for {
-		h, _ := loadHook(typed) // the child reports errors
-		if root, err = h.attachOnce(ctx, typed); err == nil {
-			return root, nil
-		} else if !errors.Is(err, errLogged) {
-			bootLog(levelError, "boot failed: "+err.Error())
-		}
-		switch h.OnFail {
-		case "prompt":
-			if typed, err = prompt(typed); err == nil {
-				continue
-			}
-			bootLog(levelError, err.Error())
-		case "reboot", "poweroff":
-			bootLog(levelError, "giving up (iscsiboot.onfail="+h.OnFail+")")
-			bootLog(levelError, shutDown(h.OnFail).Error())
-		}
-		bootLog(levelInfo, "trying again (iscsiboot.onfail=retry)")
-		if err := retries.Wait(ctx, nil); err != nil {
-			return "", err
-		}
-		reapOrphans()
-	}
+	var h hook
+	err = keepTrying(ctx, func(typed []string) (err error) {
+		h, _ = loadHook(typed) // the child reports errors
+		root, err = h.attachOnce(ctx, typed)
+		return err
+	}, func([]string) string { return h.OnFail })
+	return root, err
 }
 
 // attachOnce leaves the session to a child, so that it has its supervisor while
 // this process reads the disk.
 func (h hook) attachOnce(ctx context.Context, typed []string) (root string, err error) {
-	const output = sessions.Dir + "/disks"
+	const output = rundir.Path + "/disks"
 	if err := put(output, ""); err != nil {
 		return "", err
 	}
@@ -88,7 +66,7 @@ func (h hook) attachOnce(ctx context.Context, typed []string) (root string, err 
 	if err == nil {
 		root, err = rootfs.Find(ctx, rootfs.Config{
 			FSType: h.RootFSType, Flags: h.RootFlags, Init: h.Init, LUN: strings.TrimSpace(string(lun)), Log: hookLog,
-		}, sessions.Dir+"/trial")
+		}, rundir.Path+"/trial")
 	}
 	if err != nil {
 		return "", fmt.Errorf("root: %w", err)

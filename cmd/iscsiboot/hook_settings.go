@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -9,14 +10,15 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/boot"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-// gatheredFile is the configuration file followed by the image's own words.
-const gatheredFile = sessions.Dir + "/settings.conf"
+// gatheredFile is the configuration file followed by the image's own words. It
+// may hold secrets, so each process has its own, and removes it.
+func gatheredFile() string { return fmt.Sprintf("%s/settings-%d.conf", rundir.Path, os.Getpid()) }
 
 // hook is the settings of a boot under dracut or initramfs-tools.
 type hook struct {
@@ -45,7 +47,7 @@ func loadHook(typed []string) (hook, error) {
 	var gatherErr error
 	if words = slices.DeleteFunc(words, isForeign); len(words) > 0 {
 		if gatherErr = gather(words); gatherErr == nil {
-			h.config.ConfigFile = gatheredFile
+			h.config.ConfigFile = gatheredFile()
 		}
 	}
 	var err error
@@ -99,10 +101,10 @@ func gather(words []string) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := os.MkdirAll(sessions.Dir, 0o755); err != nil {
+	if err := os.MkdirAll(rundir.Path, 0o755); err != nil {
 		return err
 	}
-	return os.WriteFile(gatheredFile, []byte(strings.Join(append(lines, words...), "\n")), 0o600)
+	return os.WriteFile(gatheredFile(), []byte(strings.Join(append(lines, words...), "\n")), 0o600)
 }
 
 func (h hook) rootIsLUN() bool { return !h.RootIsFileSystem() }

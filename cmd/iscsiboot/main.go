@@ -69,14 +69,14 @@ func start(ctx context.Context) int {
 		return runSupervisor(ctx)
 	}
 	args := os.Args[1:]
-	if in, err := parseArguments(args, io.Discard); err != nil || in.command != "attach" || os.Geteuid() != 0 {
+	in, err := parseArguments(args, io.Discard)
+	if err != nil || in.command != "attach" || os.Geteuid() != 0 {
 		code, _ := run(ctx, args, os.Stdout, os.Stderr)
 		return code
 	}
 	code, err := attachInChild(ctx, args)
 	if err != nil {
-		fmt.Fprintf(os.Stderr, "iscsiboot: %v\n", err)
-		return exitFailure
+		return conclude(nil, &boot.Error{Stage: "kernel", ExitCode: exitFailure, Err: err}, in.json, os.Stdout, os.Stderr)
 	}
 	return code
 }
@@ -92,20 +92,24 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (int, res
 	if err == nil {
 		out, err = dispatch(ctx, in)
 	}
-	code := 0
+	return conclude(out, err, in.json, stdout, stderr), out
+}
+
+// conclude prints a result, a failure or both, and returns the exit code.
+func conclude(out result, err error, asJSON bool, stdout, stderr io.Writer) (code int) {
 	if err != nil {
 		failure := &boot.Error{Stage: "usage", ExitCode: exitUsage, Err: err}
 		errors.As(err, &failure)
 		defer fmt.Fprintf(stderr, "iscsiboot: %v\n", failure) // the last word
-		if code = failure.ExitCode; out == nil || in.json {
+		if code = failure.ExitCode; out == nil || asJSON {
 			out = failureResult{errorJSON{failure.Stage, progress.Plain(failure.Err.Error())}}
 		}
 	}
-	if err := write(stdout, out, in.json); err != nil && code == 0 {
+	if err := write(stdout, out, asJSON); err != nil && code == 0 {
 		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)
 		code = exitFailure
 	}
-	return code, out
+	return code
 }
 
 func dispatch(ctx context.Context, in *invocation) (result, error) {

@@ -1,19 +1,17 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"syscall"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/initramfs"
-	"github.com/iscsiboot/iscsiboot/internal/backoff"
-	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/spawn"
 )
@@ -25,24 +23,11 @@ const newRoot = "/sysroot"
 // leaves all that reads the network or a disk to a worker process.
 func runInit() {
 	shieldFromSignals()
-	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
-	var typed []string // the operator's words, which may be secret
-	for {
-		bootLog(levelError, "boot failed: "+withoutPanic(func() error { return bootOnce(typed) }).Error())
-		var answered bool
-		if err := withoutPanic(func() (err error) {
-			answered, err = followOnFail(&typed)
-			return err
-		}); err != nil {
-			bootLog(levelError, err.Error())
-		} else if answered {
-			continue
-		}
-		delay := retries.Next()
-		bootLog(levelInfo, "trying again in "+progress.Duration(delay)+" (iscsiboot.onfail=retry)")
-		time.Sleep(delay)
-		reapOrphans()
-	}
+	// Its context has no end, and bootOnce returns only on failure.
+	_ = keepTrying(context.Background(), bootOnce, func(typed []string) string {
+		s, _ := settings.Load(settings.Sources{Boot: true, Flags: typed}) // the worker reports errors
+		return s.OnFail
+	})
 }
 
 // shieldFromSignals removes the handlers with which Go would end the process.
@@ -55,40 +40,6 @@ func shieldFromSignals() {
 	for _, signal := range [...]unix.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGABRT, unix.SIGTERM} {
 		_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(signal), uintptr(unsafe.Pointer(&byDefault)), 0, maskSize, 0, 0)
 	}
-}
-
-func withoutPanic(f func() error) (err error) {
-	defer func() {
-		if r := recover(); r != nil {
-			err = fmt.Errorf("internal error: %v", r)
-		}
-	}()
-	return f()
-}
-
-// followOnFail returns if the boot is to be tried again, and says whether an
-// operator asked for that.
-func followOnFail(typed *[]string) (answered bool, err error) {
-	s, _ := settings.Load(settings.Sources{Boot: true, Flags: *typed}) // the worker reports errors
-	switch s.OnFail {
-	case "prompt":
-		*typed, err = prompt(*typed)
-		return true, err
-	case "reboot", "poweroff":
-		bootLog(levelError, "giving up (iscsiboot.onfail="+s.OnFail+")")
-		return false, shutDown(s.OnFail)
-	}
-	return false, nil
-}
-
-// shutDown does a reboot or poweroff, and returns only if it cannot.
-func shutDown(action string) error {
-	command := unix.LINUX_REBOOT_CMD_RESTART
-	if action == "poweroff" {
-		command = unix.LINUX_REBOOT_CMD_POWER_OFF
-	}
-	_ = unix.IoctlSetInt(2, unix.TCSBRK, 1) // tcdrain: let a slow serial line show why
-	return fmt.Errorf("cannot %s: %w", action, unix.Reboot(command))
 }
 
 // bootOnce runs a worker and switches to the root that it mounts. It returns
@@ -148,11 +99,4 @@ func awaitEnd(worker int) error {
 		return fmt.Errorf("the worker process was ended by %s; if the kernel log says that memory ran out, add some", unix.SignalName(status.Signal()))
 	}
 	return fmt.Errorf("the worker process crashed with status %d; please report the lines above as a bug", status.ExitStatus())
-}
-
-// reapOrphans collects every child that has ended.
-func reapOrphans() {
-	for pid := 1; pid > 0; {
-		pid, _ = unix.Wait4(-1, nil, unix.WNOHANG, nil)
-	}
 }

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 )
 
@@ -27,12 +29,11 @@ type Interface struct {
 
 // LocalAddr returns a kernel session's own address, or the zero Addr.
 func LocalAddr(session int) netip.Addr {
-	dirs, _ := filepath.Glob(fmt.Sprintf("/sys/class/iscsi_host/*/device/session%d", session))
+	dirs := sysfs.Glob(fmt.Sprintf("/sys/class/iscsi_host/*/device/session%d", session))
 	if len(dirs) != 1 {
 		return netip.Addr{}
 	}
-	text, _ := os.ReadFile(filepath.Dir(filepath.Dir(dirs[0])) + "/ipaddress")
-	addr, _ := netip.ParseAddr(strings.TrimSpace(string(text)))
+	addr, _ := netip.ParseAddr(sysfs.Text(filepath.Dir(filepath.Dir(dirs[0])), "ipaddress"))
 	return addr
 }
 
@@ -140,7 +141,7 @@ func (w *writer) write(path, text string) {
 	if text == "" {
 		return
 	}
-	if err := uplink.ReplaceFile(w.run+"/"+path, []byte(text)); err != nil {
+	if err := rundir.ReplaceFile(w.run+"/"+path, []byte(text)); err != nil {
 		w.err = err
 	}
 }

@@ -24,7 +24,7 @@ const (
 // driver only where a table may lie outside ACPI; with expected set, it does
 // not take the kernel log's word that none does.
 func Find(ctx context.Context, expected bool) (*Table, error) {
-	t, err := Read(firmwareDir)
+	t, err := readFirmware(firmwareDir)
 	// Only a PC BIOS can leave a table in low memory, as iPXE does there.
 	bios := (runtime.GOARCH == "amd64" || runtime.GOARCH == "386") && unix.Access(firmwareDir+"/efi", unix.F_OK) != nil
 	if t != nil || err != nil || !bios || os.Geteuid() != 0 || !expected && kernelSawNone() {
@@ -33,12 +33,12 @@ func Find(ctx context.Context, expected bool) (*Table, error) {
 	if err := kmod.Load(ctx, driver); err != nil && expected {
 		return nil, err
 	}
-	return Read(firmwareDir)
+	return readFirmware(firmwareDir)
 }
 
-// Read is [Find] for a directory laid out like /sys/firmware, and loads no
+// readFirmware is [Find] for a directory laid out like /sys/firmware, and loads no
 // driver. It prefers ACPI's copy, whose LUNs are exact.
-func Read(dir string) (*Table, error) {
+func readFirmware(dir string) (*Table, error) {
 	// Linux knows both signatures, and numbers the files if there are several.
 	for _, name := range [...]string{"iBFT", "IBFT", "iBFT1", "IBFT1"} {
 		path := dir + "/acpi/tables/" + name
@@ -48,7 +48,7 @@ func Read(dir string) (*Table, error) {
 		} else if err != nil {
 			return nil, err
 		}
-		t, err := Parse(data)
+		t, err := parseTable(data)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}

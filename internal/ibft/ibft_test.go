@@ -43,7 +43,7 @@ func twoPorts() []byte {
 }
 
 func TestParsePutsTheBootPortFirst(t *testing.T) {
-	table, err := Parse(twoPorts())
+	table, err := parseTable(twoPorts())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -84,7 +84,7 @@ func TestBlocks(t *testing.T) {
 	} {
 		written := port("192.0.2.20/24", "192.0.2.10")
 		c.change(&written.NIC0, &written.Target0)
-		if table, err := Parse(written.Marshal()); err != nil {
+		if table, err := parseTable(written.Marshal()); err != nil {
 			t.Errorf("case %d: %v", i, err)
 		} else if got := describe(table); !strings.Contains(got, c.want) {
 			t.Errorf("case %d: %q is missing from\n%s", i, c.want, got)
@@ -96,12 +96,12 @@ func TestDamage(t *testing.T) {
 	flipped := twoPorts()
 	flipped[200]++
 	for want, data := range map[string][]byte{"checksum": flipped, "claims": twoPorts()[:300], "no iBFT header": nil} {
-		if _, err := Parse(data); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := parseTable(data); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
 	whole := twoPorts()
-	table, err := Parse(ibfttest.Seal(whole[:len(whole)-3])) // the last secret runs past the end
+	table, err := parseTable(ibfttest.Seal(whole[:len(whole)-3])) // the last secret runs past the end
 	if err != nil || len(table.Targets) != 1 || len(table.NICs) != 2 || len(table.Warnings) != 1 {
 		t.Errorf("a damaged block must cost that block alone: %v, %+v", err, table)
 	}
@@ -118,7 +118,7 @@ func TestReadPrefersACPI(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if table, err := Read(dir); table != nil || err != nil {
+	if table, err := readFirmware(dir); table != nil || err != nil {
 		t.Errorf("with no table: %v, %v", table, err)
 	}
 	for name, text := range map[string]string{
@@ -127,11 +127,11 @@ func TestReadPrefersACPI(t *testing.T) {
 	} {
 		write("ibft/"+name, text+"\n")
 	}
-	if table, err := Read(dir); err != nil || table.NICs[0].Addr.Bits() != 23 || len(table.Targets[0].Readings) != 2 {
+	if table, err := readFirmware(dir); err != nil || table.NICs[0].Addr.Bits() != 23 || len(table.Targets[0].Readings) != 2 {
 		t.Errorf("from sysfs: %+v, %v", table, err)
 	}
 	write("acpi/tables/iBFT", string(twoPorts()))
-	if table, err := Read(dir); err != nil || len(table.NICs) != 2 {
+	if table, err := readFirmware(dir); err != nil || len(table.NICs) != 2 {
 		t.Errorf("from ACPI: %+v, %v", table, err)
 	}
 }
@@ -183,7 +183,7 @@ func FuzzParse(f *testing.F) {
 		if len(data) > headerLength {
 			data = ibfttest.Seal(slices.Clone(data))
 		}
-		table, err := Parse(data)
+		table, err := parseTable(data)
 		if err != nil {
 			return
 		}

@@ -26,9 +26,9 @@ const (
 	idTarget, targetLength       = 4, 54
 )
 
-// Parse reads the table as it lies in memory. A damaged block is left out with
+// parseTable reads the table as it lies in memory. A damaged block is left out with
 // a warning; a damaged header is an error. Neither quotes a secret.
-func Parse(data []byte) (*Table, error) {
+func parseTable(data []byte) (*Table, error) {
 	if len(data) < headerLength+controlLength || !strings.EqualFold(string(data[:4]), "iBFT") {
 		return nil, errors.New("it has no iBFT header")
 	}

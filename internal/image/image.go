@@ -22,15 +22,15 @@ import (
 type Options struct {
 	Root          string   // holds lib/modules or usr/lib/modules
 	KernelVersion string   // empty means the running kernel, or else the only one
-	Agent         string   // the iscsiboot program, or NoAgent
+	Agent         string   // the iscsiboot program, or "none"
 	Modules       []string // drivers and file systems; empty means the common ones
 	Config        string   // a settings file, or empty
 	Compress      string   // one of Compressions
 	IPsec         bool     // add charon and the modules for ESP
 }
 
-// NoAgent asks for an image without programs, to append to another builder's.
-const NoAgent = "none"
+// noAgent asks for an image without programs, to append to another builder's.
+const noAgent = "none"
 
 // Image is a finished initramfs.
 type Image struct {
@@ -53,7 +53,7 @@ type file struct {
 func Build(o Options) (*Image, error) {
 	files := make(map[string]file)
 	var machine elf.Machine
-	if o.Agent != NoAgent {
+	if o.Agent != noAgent {
 		agent, m, err := readAgent(o.Agent)
 		if err != nil {
 			return nil, err
@@ -90,7 +90,7 @@ func Build(o Options) (*Image, error) {
 		Modules: slices.Sorted(maps.Keys(s.data)), NoModule: s.absent,
 	}
 	for _, name := range img.Modules {
-		if f, err := elf.NewFile(bytes.NewReader(s.data[name])); err == nil && o.Agent != NoAgent && !runs(f.Machine, machine) {
+		if f, err := elf.NewFile(bytes.NewReader(s.data[name])); err == nil && o.Agent != noAgent && !runs(f.Machine, machine) {
 			return nil, fmt.Errorf("the agent %s is for %v, but the kernel is for %v; give --agent one built with the kernel's GOARCH", o.Agent, machine, f.Machine)
 		}
 		files[path.Join(kmod.Dir[1:], name+".ko")] = file{s.data[name], 0o644}

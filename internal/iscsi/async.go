@@ -21,7 +21,7 @@ func (p *PDU) Async() Async {
 	const offEvent, offParameter2 = 36, 40
 	// An early try costs the target a refusal, and a late one costs us the disk.
 	const maxWait = 10 * time.Second
-	if p.Opcode() != OpAsyncMessage {
+	if p.Opcode() != opAsyncMessage {
 		return Async{}
 	}
 	switch p.Header[offEvent] {

@@ -45,17 +45,17 @@ func (c *Client) receive(ctx context.Context) (PDU, error) {
 			return PDU{}, err
 		}
 		op := p.Opcode()
-		if op != OpNOPIn && (op != OpDataIn || p.has(flagStatus)) {
+		if op != opNOPIn && (op != opDataIn || p.has(flagStatus)) {
 			c.expStatSN = p.get(offStatSN) + 1
 		}
 		switch {
-		case op == OpNOPIn:
+		case op == opNOPIn:
 			if err := c.answerPing(ctx, p); err != nil {
 				return PDU{}, err
 			}
-		case op == OpAsyncMessage:
+		case op == opAsyncMessage:
 			// The session is about to end anyway.
-		case op == OpReject:
+		case op == opReject:
 			return PDU{}, fmt.Errorf("the target rejected our request (reason 0x%02x)", p.Header[2])
 		case p.get(offTaskTag) != c.taskTag:
 			return PDU{}, fmt.Errorf("the target answered a request that we did not make (opcode 0x%02x)", byte(op))
@@ -71,7 +71,7 @@ func (c *Client) answerPing(ctx context.Context, ping PDU) error {
 	if ping.get(offTransferTag) == reservedTag {
 		return nil
 	}
-	p := newPDU(OpNOPOut|flagImmediate, flagFinal, nil)
+	p := newPDU(opNOPOut|flagImmediate, flagFinal, nil)
 	copy(p.Header[offLUN:offCmdSN], ping.Header[offLUN:])
 	p.put(offTaskTag, reservedTag)
 	p.put(offCmdSN, c.cmdSN)
@@ -83,7 +83,7 @@ func (c *Client) answerPing(ctx context.Context, ping PDU) error {
 // [scsi.Reader].
 func (c *Client) Read(ctx context.Context, lun rootpath.LUN, cdb scsi.CDB, length int) ([]byte, error) {
 	const simpleTask = 1
-	command := newPDU(OpSCSICommand, flagFinal|flagRead|simpleTask, nil)
+	command := newPDU(opSCSICommand, flagFinal|flagRead|simpleTask, nil)
 	copy(command.Header[offLUN:], lun[:])
 	command.put(offExpectedLen, uint32(length))
 	copy(command.Header[offCDB:], cdb[:])
@@ -98,7 +98,7 @@ func (c *Client) Read(ctx context.Context, lun rootpath.LUN, cdb scsi.CDB, lengt
 			return nil, err
 		}
 		switch p.Opcode() {
-		case OpDataIn:
+		case opDataIn:
 			// DataPDUInOrder is Yes, so each part follows the last.
 			if p.get(offDataOffset) != uint32(len(data)) || len(data)+len(p.Data) > length {
 				return nil, errors.New("the target sent data out of order, or more than we asked for")
@@ -106,7 +106,7 @@ func (c *Client) Read(ctx context.Context, lun rootpath.LUN, cdb scsi.CDB, lengt
 			if data = append(data, p.Data...); p.has(flagStatus) {
 				return data, scsi.Outcome(p.Header[3], nil)
 			}
-		case OpSCSIResponse:
+		case opSCSIResponse:
 			if p.Header[2] != 0 {
 				return nil, fmt.Errorf("the target failed the command (iSCSI response 0x%02x)", p.Header[2])
 			}

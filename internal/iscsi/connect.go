@@ -137,7 +137,7 @@ func (c *connector) portal() rootpath.Portal { return c.trail[len(c.trail)-1] }
 
 // adapt prepares another try after a failed login, or returns the error.
 func (c *connector) adapt(l *login, err error) error {
-	refused := &StatusError{}
+	refused := &statusError{}
 	errors.As(err, &refused)
 	switch status := refused.Status; {
 	case status.class() == classRedirect:
@@ -156,7 +156,7 @@ func (c *connector) adapt(l *login, err error) error {
 	return err
 }
 
-func (c *connector) redirect(refused *StatusError) error {
+func (c *connector) redirect(refused *statusError) error {
 	next, err := parseTargetAddress(refused.address)
 	if err != nil {
 		return fmt.Errorf("%w: %s, and its TargetAddress is unusable: %w", errRedirects, refused.Status.meaning(), err)

@@ -70,8 +70,8 @@ func (s Status) meaning() string {
 	return "the target refused the login for a reason that RFC 7143 does not list"
 }
 
-// StatusError is a login that the target refused or redirected.
-type StatusError struct {
+// statusError is a login that the target refused or redirected.
+type statusError struct {
 	Status Status
 
 	// address is the TargetAddress of a redirect.
@@ -80,19 +80,19 @@ type StatusError struct {
 	hint string
 }
 
-func (e *StatusError) Error() string {
+func (e *statusError) Error() string {
 	return fmt.Sprintf("%s%s (status 0x%04x)", e.Status.meaning(), e.hint, uint16(e.Status))
 }
 
 // Is makes refused credentials and access lists match [ErrAuth].
-func (e *StatusError) Is(target error) bool {
+func (e *statusError) Is(target error) bool {
 	return target == ErrAuth && (e.Status == statusAuthFailure || e.Status == statusForbidden)
 }
 
 // Final reports whether the same login would fail the same way again, so that
 // only a change of settings, here or on the target, can help.
 func Final(err error) bool {
-	var refused *StatusError
+	var refused *statusError
 	if errors.As(err, &refused) {
 		// The two session errors and a full target clear once the target
 		// drops what is left of an earlier connection.

@@ -21,7 +21,7 @@ func TestDigestByteOrder(t *testing.T) {
 
 func TestEveryFlippedBitFailsItsDigest(t *testing.T) {
 	f := framing{true, true, 64}
-	wire := f.encode(newPDU(OpDataIn, flagFinal, []byte("hello")))
+	wire := f.encode(newPDU(opDataIn, flagFinal, []byte("hello")))
 	if p, err := f.decode(bytes.NewReader(wire)); err != nil || string(p.Data) != "hello" {
 		t.Fatalf("%q, %v", p.Data, err)
 	}
@@ -35,8 +35,8 @@ func TestEveryFlippedBitFailsItsDigest(t *testing.T) {
 }
 
 func FuzzPDU(f *testing.F) {
-	f.Add(framing{true, true, 0}.encode(newPDU(OpDataIn, flagFinal, []byte("hello"))), true)
-	f.Add(framing{}.encode(newPDU(OpLoginResponse, 0, []byte("a=b\x00"))), false)
+	f.Add(framing{true, true, 0}.encode(newPDU(opDataIn, flagFinal, []byte("hello"))), true)
+	f.Add(framing{}.encode(newPDU(opLoginResponse, 0, []byte("a=b\x00"))), false)
 	f.Fuzz(func(t *testing.T, wire []byte, digests bool) {
 		frames := framing{digests, digests, defaultSegment}
 		p, err := frames.decode(bytes.NewReader(wire))
@@ -59,7 +59,7 @@ func (r replay) Receive(context.Context) (PDU, error) {
 }
 
 func FuzzLogin(f *testing.F) {
-	response := func(flags byte, t text) []byte { return framing{}.encode(newPDU(OpLoginResponse, flags, t.encode())) }
+	response := func(flags byte, t text) []byte { return framing{}.encode(newPDU(opLoginResponse, flags, t.encode())) }
 	done := response(0x87, text{{"MaxBurstLength", "0x1000"}, {"X-new", "1"}, {"TargetPortalGroupTag", "1"}})
 	chap := slices.Concat(response(0, text{{"AuthMethod", "CHAP"}}),
 		response(0, text{{"CHAP_A", "5"}, {"CHAP_I", "1"}, {"CHAP_C", "0bAAEC"}}),

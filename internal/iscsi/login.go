@@ -215,7 +215,7 @@ func (l *login) roundTrip(ctx context.Context, flags byte, data []byte) (PDU, er
 	if l.pdus++; l.pdus > maxLoginPDUs {
 		return PDU{}, fmt.Errorf("the login is not done after %d PDUs", maxLoginPDUs)
 	}
-	request := newPDU(OpLoginRequest|flagImmediate, flags|byte(l.stage<<2), data)
+	request := newPDU(opLoginRequest|flagImmediate, flags|byte(l.stage<<2), data)
 	copy(request.Header[offISID:], l.isid[:])
 	request.put(offExpStatSN, l.session.ExpStatSN)
 	if err := l.transport.Send(ctx, request); err != nil {
@@ -225,7 +225,7 @@ func (l *login) roundTrip(ctx context.Context, flags byte, data []byte) (PDU, er
 	if err != nil {
 		return PDU{}, err
 	}
-	if response.Opcode() != OpLoginResponse {
+	if response.Opcode() != opLoginResponse {
 		return PDU{}, fmt.Errorf("the target answered a login with opcode 0x%02x", byte(response.Opcode()))
 	}
 	if status := Status(binary.BigEndian.Uint16(response.Header[offStatus:])); status.class() != 0 {
@@ -236,7 +236,7 @@ func (l *login) roundTrip(ctx context.Context, flags byte, data []byte) (PDU, er
 }
 
 func (l *login) refusal(status Status, data []byte) error {
-	e := &StatusError{Status: status}
+	e := &statusError{Status: status}
 	reply, _ := parseText(data) // the status stands even if its text is garbled
 	e.address, _ = reply.get("TargetAddress")
 	if status != statusAuthFailure {

@@ -9,8 +9,8 @@ import (
 
 // Values of HeaderDigest and DataDigest.
 const (
-	DigestNone   = "None"
-	DigestCRC32C = "CRC32C"
+	digestNone   = "None"
+	digestCRC32C = "CRC32C"
 )
 
 // The range of the segment and burst lengths (RFC 7143 section 13.12).
@@ -37,7 +37,7 @@ type Offer struct {
 // iscsid adopts it, and accepts digests from a target that insists.
 func DefaultOffer() Offer {
 	return Offer{
-		HeaderDigest: DigestNone + "," + DigestCRC32C, DataDigest: DigestNone + "," + DigestCRC32C,
+		HeaderDigest: digestNone + "," + digestCRC32C, DataDigest: digestNone + "," + digestCRC32C,
 		ImmediateData:  true,
 		MaxBurstLength: 16776192, FirstBurstLength: 262144, MaxRecvDataSegmentLength: 262144,
 	}
@@ -59,7 +59,7 @@ type Params struct {
 
 // Keys spells the parameters as the RFC does.
 func (p Params) Keys() map[string]string {
-	digest := map[bool]string{false: DigestNone, true: DigestCRC32C}
+	digest := map[bool]string{false: digestNone, true: digestCRC32C}
 	return map[string]string{
 		"HeaderDigest":             digest[p.HeaderDigest],
 		"DataDigest":               digest[p.DataDigest],
@@ -132,10 +132,10 @@ func newNegotiation(o Offer, discovery bool) *negotiation {
 }
 
 func digestKey(name, ours string, on *bool) *key {
-	return &key{name: name, ours: ours, standard: DigestNone, settle: func(theirs string) (string, error) {
+	return &key{name: name, ours: ours, standard: digestNone, settle: func(theirs string) (string, error) {
 		for choice := range strings.SplitSeq(theirs, ",") {
 			if slices.Contains(strings.Split(ours, ","), choice) {
-				*on = choice == DigestCRC32C
+				*on = choice == digestCRC32C
 				return choice, nil
 			}
 		}

@@ -20,19 +20,19 @@ type Opcode uint8
 
 // The opcodes in use here.
 const (
-	OpNOPOut         Opcode = 0x00
-	OpSCSICommand    Opcode = 0x01
-	OpLoginRequest   Opcode = 0x03
-	OpTextRequest    Opcode = 0x04
-	OpLogoutRequest  Opcode = 0x06
-	OpNOPIn          Opcode = 0x20
-	OpSCSIResponse   Opcode = 0x21
-	OpLoginResponse  Opcode = 0x23
-	OpTextResponse   Opcode = 0x24
-	OpDataIn         Opcode = 0x25
+	opNOPOut         Opcode = 0x00
+	opSCSICommand    Opcode = 0x01
+	opLoginRequest   Opcode = 0x03
+	opTextRequest    Opcode = 0x04
+	opLogoutRequest  Opcode = 0x06
+	opNOPIn          Opcode = 0x20
+	opSCSIResponse   Opcode = 0x21
+	opLoginResponse  Opcode = 0x23
+	opTextResponse   Opcode = 0x24
+	opDataIn         Opcode = 0x25
 	OpLogoutResponse Opcode = 0x26
-	OpAsyncMessage   Opcode = 0x32
-	OpReject         Opcode = 0x3f
+	opAsyncMessage   Opcode = 0x32
+	opReject         Opcode = 0x3f
 )
 
 const (
@@ -83,7 +83,7 @@ func (p *PDU) get(offset int) uint32    { return binary.BigEndian.Uint32(p.Heade
 func (p *PDU) put(offset int, v uint32) { binary.BigEndian.PutUint32(p.Header[offset:], v) }
 
 // LogoutRequest returns the PDU that closes a session (RFC 7143 section 11.14).
-func LogoutRequest() PDU { return newPDU(OpLogoutRequest|flagImmediate, flagFinal, nil) }
+func LogoutRequest() PDU { return newPDU(opLogoutRequest|flagImmediate, flagFinal, nil) }
 
 // ParsePDU reads a header and its data as the kernel passes them up.
 func ParsePDU(b []byte) (PDU, error) {

@@ -24,7 +24,7 @@ type Target struct {
 // SendTargets lists the targets of a discovery session (RFC 7143 appendix C).
 func (c *Client) SendTargets(ctx context.Context) ([]Target, error) {
 	c.taskTag++
-	request := newPDU(OpTextRequest, flagFinal, text{{"SendTargets", "All"}}.encode())
+	request := newPDU(opTextRequest, flagFinal, text{{"SendTargets", "All"}}.encode())
 	request.put(offTransferTag, reservedTag)
 	var data []byte
 	for range maxResponsePDUs {
@@ -35,7 +35,7 @@ func (c *Client) SendTargets(ctx context.Context) ([]Target, error) {
 		if err != nil {
 			return nil, err
 		}
-		if response.Opcode() != OpTextResponse {
+		if response.Opcode() != opTextResponse {
 			return nil, fmt.Errorf("the target answered SendTargets with opcode 0x%02x", byte(response.Opcode()))
 		}
 		if data = append(data, response.Data...); len(data) > maxTargetsText {
@@ -45,7 +45,7 @@ func (c *Client) SendTargets(ctx context.Context) ([]Target, error) {
 			return parseTargets(data)
 		}
 		// An empty request with the target's tag asks for the rest.
-		request = newPDU(OpTextRequest, flagFinal, nil)
+		request = newPDU(opTextRequest, flagFinal, nil)
 		copy(request.Header[offLUN:offCmdSN], response.Header[offLUN:])
 	}
 	return nil, fmt.Errorf("%w: its list of targets is longer than %d bytes or %d PDUs", errIncompatible, maxTargetsText, maxResponsePDUs)

@@ -33,8 +33,8 @@ type Client struct {
 	lastID uint16
 }
 
-// ErrNoBootDomain says that no domain of the initiator has the boot feature.
-var ErrNoBootDomain = errors.New("none of this host's discovery domains has the boot feature")
+// errNoBootDomain says that no domain of the initiator has the boot feature.
+var errNoBootDomain = errors.New("none of this host's discovery domains has the boot feature")
 
 // Target looks a target up by name. It returns none if the initiator may not see it.
 func (c *Client) Target(name rootpath.Name) ([]*Target, error) {
@@ -121,7 +121,7 @@ func (c *Client) members(domains []uint32) (members []rootpath.Name, _ error) {
 		}
 	}
 	if !inAny {
-		return nil, ErrNoBootDomain
+		return nil, errNoBootDomain
 	}
 	return members, nil
 }

@@ -155,7 +155,7 @@ func bootDomain(members ...string) [][]byte {
 }
 
 func TestAnotherHostsBootDomain(t *testing.T) {
-	for member, want := range map[string]string{host: rootPortals, host + "2": ErrNoBootDomain.Error()} {
+	for member, want := range map[string]string{host: rootPortals, host + "2": errNoBootDomain.Error()} {
 		client, _ := playing(bootDomain(member, root)...)
 		if got := describe(client.BootTargets()); got != want {
 			t.Errorf("with %s: got %q, want %q", member, got, want)

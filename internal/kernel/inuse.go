@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // User says what uses the disk or one of its partitions, or returns "".
@@ -19,29 +21,29 @@ func (u Unit) User() string {
 	}
 	block := "/sys/class/block/" + filepath.Base(u.Device)
 	var devices []string
-	for _, dir := range append(glob(block+"/"+filepath.Base(block)+"*"), block) {
+	for _, dir := range append(sysfs.Glob(block+"/"+filepath.Base(block)+"*"), block) {
 		device := "/dev/" + filepath.Base(dir)
 		devices = append(devices, device)
-		if holders := glob(dir + "/holders/*"); len(holders) > 0 {
+		if holders := sysfs.Glob(dir + "/holders/*"); len(holders) > 0 {
 			return fmt.Sprintf("%s is part of %s", device, filepath.Base(holders[0]))
 		}
 	}
-	for line := range strings.Lines(attribute("/proc/self", "mounts")) {
+	for line := range strings.Lines(sysfs.Text("/proc/self", "mounts")) {
 		if f := strings.Fields(line); len(f) > 1 && slices.Contains(devices, f[0]) {
 			return fmt.Sprintf("%s is mounted on %s", f[0], f[1])
 		}
 	}
 	// Loop devices and processes take no exclusive claim, so the last test
 	// would miss them.
-	for _, loop := range glob("/sys/block/loop*") {
-		if file := attribute(loop, "loop/backing_file"); slices.Contains(devices, file) {
+	for _, loop := range sysfs.Glob("/sys/block/loop*") {
+		if file := sysfs.Text(loop, "loop/backing_file"); slices.Contains(devices, file) {
 			return fmt.Sprintf("%s backs %s", file, filepath.Base(loop))
 		}
 	}
-	for _, fd := range glob("/proc/[0-9]*/fd/*") {
+	for _, fd := range sysfs.Glob("/proc/[0-9]*/fd/*") {
 		if file, _ := os.Readlink(fd); slices.Contains(devices, file) {
 			process := filepath.Dir(filepath.Dir(fd))
-			return fmt.Sprintf("%s is open in process %s (%s)", file, filepath.Base(process), attribute(process, "comm"))
+			return fmt.Sprintf("%s is open in process %s (%s)", file, filepath.Base(process), sysfs.Text(process, "comm"))
 		}
 	}
 	if errors.Is(u.claim(), unix.EBUSY) {

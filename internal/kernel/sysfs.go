@@ -10,6 +10,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -55,30 +56,10 @@ func (u Unit) Identity() scsi.Unit {
 	return u.Unit
 }
 
-// attribute returns a sysfs value, or "" for one that is unset or unreadable.
-func attribute(dir, name string) string {
-	data, err := os.ReadFile(filepath.Join(dir, name))
-	if value := strings.TrimSpace(string(data)); err == nil && value != "(null)" {
-		return value
-	}
-	return ""
-}
-
-func numericAttribute(dir, name string) int64 {
-	n, _ := strconv.ParseInt(attribute(dir, name), 10, 64)
-	return n
-}
-
-// glob is for patterns that are known to be well formed.
-func glob(pattern string) []string {
-	matches, _ := filepath.Glob(pattern)
-	return matches
-}
-
 // Sessions describes every iSCSI session of the host, in order.
 func Sessions() []Info {
 	var all []Info
-	for _, dir := range glob(sessionPrefix + "*") {
+	for _, dir := range sysfs.Glob(sessionPrefix + "*") {
 		id, _ := strconv.Atoi(strings.TrimPrefix(dir, sessionPrefix))
 		if info, err := Describe(id); err == nil {
 			all = append(all, info)
@@ -93,21 +74,21 @@ func Describe(id int) (Info, error) {
 	dir := sessionDir(id)
 	info := Info{
 		ID:          id,
-		Initiator:   rootpath.Name(attribute(dir, "initiatorname")),
-		Target:      rootpath.Name(attribute(dir, "targetname")),
-		PortalGroup: int(numericAttribute(dir, "tpgt")),
-		State:       attribute(dir, "state"),
+		Initiator:   rootpath.Name(sysfs.Text(dir, "initiatorname")),
+		Target:      rootpath.Name(sysfs.Text(dir, "targetname")),
+		PortalGroup: int(sysfs.Number(dir, "tpgt")),
+		State:       sysfs.Text(dir, "state"),
 	}
 	if info.State == "" {
 		return Info{}, fmt.Errorf("session %d: %w", id, os.ErrNotExist)
 	}
 	conn := connectionDir(id)
 	for _, prefix := range []string{"persistent_", ""} {
-		if portal, err := rootpath.ParsePortal("[" + attribute(conn, prefix+"address") + "]:" + attribute(conn, prefix+"port")); err == nil {
+		if portal, err := rootpath.ParsePortal("[" + sysfs.Text(conn, prefix+"address") + "]:" + sysfs.Text(conn, prefix+"port")); err == nil {
 			info.Portal = portal
 		}
 	}
-	for _, unitDir := range glob(dir + "/device/target*/*:*:*:*") {
+	for _, unitDir := range sysfs.Glob(dir + "/device/target*/*:*:*:*") {
 		info.Units = append(info.Units, describeUnit(unitDir))
 	}
 	order.By(info.Units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
@@ -117,10 +98,10 @@ func Describe(id int) (Info, error) {
 func describeUnit(dir string) Unit {
 	const sysfsSector = 512 // whatever the disk's own size
 	lun, _ := strconv.ParseUint(dir[strings.LastIndexByte(dir, ':')+1:], 10, 64)
-	u := Unit{dir: dir, Unit: scsi.Unit{LUN: rootpath.LUNFromLinux(lun), Type: scsi.Type(numericAttribute(dir, "type"))}}
-	for _, block := range glob(dir + "/block/*") {
+	u := Unit{dir: dir, Unit: scsi.Unit{LUN: rootpath.LUNFromLinux(lun), Type: scsi.Type(sysfs.Number(dir, "type"))}}
+	for _, block := range sysfs.Glob(dir + "/block/*") {
 		u.Device = "/dev/" + filepath.Base(block)
-		u.Bytes = uint64(numericAttribute(block, "size")) * sysfsSector
+		u.Bytes = uint64(sysfs.Number(block, "size")) * sysfsSector
 	}
 	return u
 }

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/mdlayher/socket"
+	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 )
@@ -42,53 +42,6 @@ func (t *Transport) Send(_ context.Context, p iscsi.PDU) error {
 // Close stops listening.
 func (t *Transport) Close() error { return t.events.Close() }
 
-// ErrNoLogout is in the error for a session that was removed although the
-// target did not confirm its end.
-var ErrNoLogout = errors.New("the target did not confirm the logout")
-
-// Logout flushes and removes the disks, tells the target, and destroys the
-// session. If the target is away, ctx ends the wait and the session still goes.
-func (s *Session) Logout(ctx context.Context) error {
-	logoutErr := errors.New("the connection is down")
-	if info, err := Describe(s.ID); err == nil && info.LoggedIn() {
-		logoutErr = interruptible(ctx, func() error { return s.logout(ctx, info) })
-	}
-	if err := s.Destroy(); err != nil {
-		return err
-	}
-	if logoutErr != nil {
-		return fmt.Errorf("%w: %w", ErrNoLogout, logoutErr)
-	}
-	return nil
-}
-
-func (s *Session) logout(ctx context.Context, info Info) error {
-	for _, u := range info.Units {
-		// Removing a disk writes out its caches, so the session must be up.
-		if err := os.WriteFile(u.dir+"/delete", []byte("1"), 0); err != nil {
-			return err
-		}
-	}
-	t, err := s.Transport()
-	if err != nil {
-		return err
-	}
-	defer t.Close()
-	return t.Logout(ctx)
-}
-
-// Logout tells the target that the session ends, and waits for its consent.
-func (t *Transport) Logout(ctx context.Context) error {
-	if err := t.Send(ctx, iscsi.LogoutRequest()); err != nil {
-		return err
-	}
-	for {
-		if p, err := t.Receive(ctx); err != nil || p.Opcode() == iscsi.OpLogoutResponse {
-			return err
-		}
-	}
-}
-
 // interruptible stops waiting for a system call that blocks on the target.
 // Destroying the session then makes the call return.
 func interruptible(ctx context.Context, call func() error) error {
@@ -102,5 +55,29 @@ func interruptible(ctx context.Context, call func() error) error {
 			return fmt.Errorf("%w; see the target's log", cause)
 		}
 		return errors.New("the target does not answer SCSI commands; see its log, and check that the MTU is the same along the path")
+	}
+}
+
+// Receive implements [iscsi.Transport]. On a running session it returns the
+// target's asynchronous messages, which kill the connection if nobody listens.
+func (t *Transport) Receive(ctx context.Context) (iscsi.PDU, error) {
+	for {
+		e, err := t.session.k.receive(ctx, t.events, t.buffer)
+		switch id := uint32(t.session.ID); {
+		case ctx.Err() != nil:
+			return iscsi.PDU{}, iscsi.ErrSilent
+		case errors.Is(err, unix.ENOBUFS): // events were lost
+			if err := t.session.Health(); err != nil {
+				return iscsi.PDU{}, err
+			}
+		case err != nil:
+			return iscsi.PDU{}, err
+		case e.kind == eventDestroyed && e.reply[1] == id:
+			return iscsi.PDU{}, ErrGone
+		case e.kind == eventPDU && e.reply[0] == id:
+			return iscsi.ParsePDU(e.payload)
+		case e.kind == eventConnError && e.reply[0] == id:
+			return iscsi.PDU{}, Broken(e.reply[2])
+		}
 	}
 }

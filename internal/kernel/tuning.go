@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // Auto leaves a time to [Tuning.For].
@@ -74,7 +76,7 @@ func DetectSilence(conn *net.TCPConn) error {
 // do that to whatever waited three minutes for a target, at the unit attention
 // that greets the new connection. Kernels before 5.10 lack the setting.
 func (s *Session) Persist() {
-	for _, file := range glob(sessionDir(s.ID) + "/device/target*/*/scsi_disk/*/max_retries") {
+	for _, file := range sysfs.Glob(sessionDir(s.ID) + "/device/target*/*/scsi_disk/*/max_retries") {
 		_ = os.WriteFile(file, []byte("-1"), 0)
 	}
 }

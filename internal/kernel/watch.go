@@ -3,13 +3,9 @@ package kernel
 import (
 	"context"
 	"errors"
-	"os"
 	"strconv"
-	"strings"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // ErrGone is the error for a session that somebody has destroyed.
@@ -38,37 +34,13 @@ func (b Broken) Error() string {
 // Health returns nil while I/O flows, and otherwise [Broken] or [ErrGone].
 func (s *Session) Health() error {
 	// The connection knows of an error a moment before the session does.
-	switch session, conn := attribute(sessionDir(s.ID), "state"), attribute(connectionDir(s.ID), "state"); {
+	switch session, conn := sysfs.Text(sessionDir(s.ID), "state"), sysfs.Text(connectionDir(s.ID), "state"); {
 	case session == "":
 		return ErrGone
 	case session != stateLoggedIn || conn != "up" && conn != "":
 		return Broken(0)
 	}
 	return nil
-}
-
-// Receive implements [iscsi.Transport]. On a running session it returns the
-// target's asynchronous messages, which kill the connection if nobody listens.
-func (t *Transport) Receive(ctx context.Context) (iscsi.PDU, error) {
-	for {
-		e, err := t.session.k.receive(ctx, t.events, t.buffer)
-		switch id := uint32(t.session.ID); {
-		case ctx.Err() != nil:
-			return iscsi.PDU{}, iscsi.ErrSilent
-		case errors.Is(err, unix.ENOBUFS): // events were lost
-			if err := t.session.Health(); err != nil {
-				return iscsi.PDU{}, err
-			}
-		case err != nil:
-			return iscsi.PDU{}, err
-		case e.kind == eventDestroyed && e.reply[1] == id:
-			return iscsi.PDU{}, ErrGone
-		case e.kind == eventPDU && e.reply[0] == id:
-			return iscsi.ParsePDU(e.payload)
-		case e.kind == eventConnError && e.reply[0] == id:
-			return iscsi.PDU{}, Broken(e.reply[2])
-		}
-	}
 }
 
 // WhileUp returns a context that ends, with the cause, when the connection
@@ -86,21 +58,4 @@ func (s *Session) WhileUp(ctx context.Context) (context.Context, context.CancelF
 		}()
 	}
 	return ctx, func() { cancel(nil) }
-}
-
-// Iscsid returns the process ID of open-iscsi's daemon, or 0. It looks for the
-// daemon's netlink socket, because connecting to its control socket would make
-// systemd start it.
-func Iscsid() int {
-	table, _ := os.ReadFile("/proc/net/netlink")
-	for line := range strings.Lines(string(table)) {
-		// The columns are socket, protocol, port and groups. Only root can join
-		// a group, and iscsid takes its process ID for the port.
-		f := strings.Fields(line)
-		if len(f) > 3 && f[1] == strconv.Itoa(unix.NETLINK_ISCSI) && f[3] != "00000000" && attribute("/proc/"+f[2], "comm") == "iscsid" {
-			pid, _ := strconv.Atoi(f[2])
-			return pid
-		}
-	}
-	return 0
 }

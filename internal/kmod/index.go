@@ -106,8 +106,8 @@ func (x *Index) Encode() []byte {
 	return b
 }
 
-// ParseIndex is the inverse of Encode.
-func ParseIndex(text []byte) (*Index, error) {
+// parseIndex is the inverse of Encode.
+func parseIndex(text []byte) (*Index, error) {
 	x := &Index{Modules: make(map[string]Module)}
 	for line := range strings.Lines(string(text)) {
 		key, rest, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " ")

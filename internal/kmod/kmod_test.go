@@ -36,7 +36,7 @@ alias nvme pci:v*bc01sc08*
 
 // fakeKernel returns a loader, and the list of what it has inserted.
 func fakeKernel(t *testing.T, cmdline string) (*loader, *[]string) {
-	index, err := ParseIndex([]byte(testIndex))
+	index, err := parseIndex([]byte(testIndex))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -60,7 +60,7 @@ func TestIndexRoundTrip(t *testing.T) {
 	if got := string(l.index.Encode()); got != testIndex {
 		t.Errorf("got\n%s", got)
 	}
-	if _, err := ParseIndex([]byte("kernel 1\nnonsense\n")); err == nil {
+	if _, err := parseIndex([]byte("kernel 1\nnonsense\n")); err == nil {
 		t.Error("a damaged index was accepted")
 	}
 }

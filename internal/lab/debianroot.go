@@ -93,18 +93,6 @@ func (d *Debian) Add(c Contents) {
 	d.tree().add(c)
 }
 
-// AddModules puts modules of the lab's kernel on the disk, for udev and modprobe.
-func (d *Debian) AddModules(names ...string) {
-	d.lab.t.Helper()
-	k := DebianKernel(d.lab.t)
-	dir := "/lib/modules/" + k.Version + "/modules."
-	for _, file := range append(moduleFiles(d.lab.t, k, names), dir+"order", dir+"builtin", dir+"builtin.modinfo") {
-		d.tree().copy(file, k.Root+file)
-	}
-	_, err := output(exec.Command("depmod", "--basedir", d.Dir, k.Version))
-	check(d.lab.t, err)
-}
-
 // Install installs a .deb file whose dependencies the system has.
 func (d *Debian) Install(deb string) {
 	d.lab.t.Helper()
@@ -114,7 +102,7 @@ func (d *Debian) Install(deb string) {
 
 // Run runs a shell command in the system, in namespaces of its own and without
 // starting daemons. It sees every module of the lab's kernel, whose version is
-// in $KERNEL, though Disk has only those of AddModules.
+// in $KERNEL, though Disk has none.
 func (d *Debian) Run(command string) Result {
 	d.lab.t.Helper()
 	k := DebianKernel(d.lab.t)

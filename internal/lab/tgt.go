@@ -122,9 +122,6 @@ func (d *Tgt) Kill() Result {
 	return d.Process.Kill()
 }
 
-// Stop is Kill, as tgtd ignores SIGTERM while it has targets.
-func (d *Tgt) Stop() Result { return d.Kill() }
-
 // Restart kills tgtd and starts it again with the same targets.
 func (d *Tgt) Restart() {
 	d.host.t.Helper()

@@ -14,7 +14,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 )
 
@@ -28,7 +28,7 @@ const (
 // Keep renews and rebinds every recorded lease, present and future, until ctx
 // ends. One process of a host does so at a time; the others wait here for their turn.
 func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
-	unlock, err := lock(ctx)
+	unlock, err := rundir.Lock(ctx, "leases.lock")
 	if err != nil {
 		return err
 	}
@@ -37,14 +37,14 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	// would wake the process for every router advertisement and container.
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	if err != nil {
-		return fmt.Errorf("watching %s: %w", sessions.Dir, err)
+		return fmt.Errorf("watching %s: %w", rundir.Path, err)
 	}
-	events := os.NewFile(uintptr(fd), sessions.Dir)
+	events := os.NewFile(uintptr(fd), rundir.Path)
 	defer events.Close()
-	if _, err := unix.InotifyAddWatch(fd, sessions.Dir, unix.IN_MOVED_TO); err != nil {
-		return fmt.Errorf("watching %s: %w", sessions.Dir, err)
+	if _, err := unix.InotifyAddWatch(fd, rundir.Path, unix.IN_MOVED_TO); err != nil {
+		return fmt.Errorf("watching %s: %w", rundir.Path, err)
 	}
-	_ = uplink.ReplaceFile(keeperFile, []byte(sessions.Self())) // for status alone
+	_ = rundir.ReplaceFile(keeperFile, []byte(rundir.Self())) // for status alone
 	defer func() { _ = os.Remove(keeperFile) }()
 
 	var running sync.WaitGroup
@@ -77,37 +77,6 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 		if _, err := events.Read(buf); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
-	}
-}
-
-// lock waits in the kernel, which hands the lock on however its holder ends.
-func lock(ctx context.Context) (unlock func(), err error) {
-	if err := os.MkdirAll(sessions.Dir, 0o755); err != nil {
-		return nil, err
-	}
-	fd, err := unix.Open(lockFile, unix.O_CREAT|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
-	if err != nil {
-		return nil, fmt.Errorf("opening %s: %w", lockFile, err)
-	}
-	unlock = func() { _ = unix.Close(fd) }
-	locked := make(chan error)
-	go func() {
-		err := unix.Flock(fd, unix.LOCK_EX)
-		select {
-		case locked <- err:
-		case <-ctx.Done():
-			_ = unix.Close(fd)
-		}
-	}()
-	select {
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	case err := <-locked:
-		if err != nil {
-			unlock()
-			return nil, fmt.Errorf("locking %s: %w", lockFile, err)
-		}
-		return unlock, nil
 	}
 }
 

@@ -9,20 +9,17 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/network"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 )
 
-const (
-	lockFile = sessions.Dir + "/leases.lock"
-	// keeperFile names the lock's holder, for users who may not open the lock.
-	keeperFile = sessions.Dir + "/leases.keeper"
-)
+// keeperFile names the process that renews, for users who may not open its lock.
+const keeperFile = rundir.Path + "/leases.keeper"
 
 // Who keeps a lease, if no other client does.
 const (
-	Us     = "iscsiboot"
-	Nobody = "none"
+	us     = "iscsiboot"
+	nobody = "none"
 )
 
 // held is a recorded lease and its link, which may have lost the address.
@@ -60,15 +57,15 @@ type Status struct {
 	// nil for a lease without end, and while another client has the lease.
 	RenewsIn  *int64 `json:"renews_in"`
 	ExpiresIn *int64 `json:"expires_in"`
-	// Keeper is Us, Nobody or another client's name.
+	// Keeper is "iscsiboot", "none" or another client's name.
 	Keeper string `json:"keeper"`
 }
 
 // List returns the leases by interface, DHCPv4's first.
 func List() []Status {
-	ours := Nobody
-	if process, _ := os.ReadFile(keeperFile); (&sessions.Record{Supervisor: string(process)}).Supervised() {
-		ours = Us
+	ours := nobody
+	if process, _ := os.ReadFile(keeperFile); rundir.Runs(string(process)) {
+		ours = us
 	}
 	list := []Status{}
 	all, _ := recorded() // a host whose links cannot be listed has none to show

@@ -126,9 +126,9 @@ func TestOneKeeperFollowsTheLeases(t *testing.T) {
 		list := lease.List()
 		return *list[0].ExpiresIn > 0 && *list[1].ExpiresIn > 0 && list[0].Interface == "san0"
 	})
-	keptBy(t, lease.Us, lease.Us)
+	keptBy(t, "iscsiboot", "iscsiboot")
 	second.stop()
-	keptBy(t, lease.Nobody, lease.Nobody)
+	keptBy(t, "none", "none")
 }
 
 func TestLeasesAreLeftToOtherClients(t *testing.T) {
@@ -163,7 +163,7 @@ func TestLeasesAreLeftToOtherClients(t *testing.T) {
 	// As ifupdown starts it.
 	client := h.Start(dhclient, "-d", "-pf", "/run/dhclient.eth0.pid", "-lf", l.File("dhclient.leases", ""), "-sf", "/bin/true", "eth0")
 	k.says("dhclient has the lease of 192.0.2.50")
-	keptBy(t, "dhclient", lease.Us)
+	keptBy(t, "dhclient", "iscsiboot")
 	// It may be that this other address is the one that dhclient has.
 	h.Must("ip", "address", "add", "192.0.2.60/24", "dev", "eth0")
 	k.says("dhclient no longer has", renewed4)

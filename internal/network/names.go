@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // UdevNames returns what udev might call a card, by systemd.net-naming-scheme(7).
@@ -25,10 +27,10 @@ func UdevNames(sys string, l *Link) (names []string) {
 		names = append(names, "enX"+n)
 	}
 	ports := []string{""}
-	if port := Knob(dir + "/dev_port").Get(); port != "" && port != "0" {
+	if port := sysfs.Text(dir, "dev_port"); port != "" && port != "0" {
 		ports[0] = "d" + port
 	}
-	if port := Knob(dir + "/phys_port_name").Get(); port != "" {
+	if port := sysfs.Text(dir, "phys_port_name"); port != "" {
 		ports = []string{"n" + port, ports[0]}
 	}
 	for _, stem := range pciNames(sys, device) {
@@ -56,14 +58,14 @@ func pciNames(sys, device string) (names []string) {
 		return nil
 	}
 	domain, bus, slot, function := address[0], address[1], address[2], address[3]
-	if index := cmp.Or(Knob(device+"/acpi_index").Get(), Knob(device+"/index").Get()); index != "" {
+	if index := cmp.Or(sysfs.Text(device, "acpi_index"), sysfs.Text(device, "index")); index != "" {
 		names = append(names, "eno"+index)
 	}
 	prefix := "en"
 	if domain != 0 {
 		prefix = fmt.Sprint("enP", domain)
 	}
-	if Knob(device+"/ari_enabled").Get() == "1" {
+	if sysfs.Text(device, "ari_enabled") == "1" {
 		function += 8 * slot
 	}
 	stems := []string{fmt.Sprintf("%sp%ds%d", prefix, bus, slot)}
@@ -81,14 +83,14 @@ func pciNames(sys, device string) (names []string) {
 
 // slotNumber finds the hot-plug slot that holds the device or a bridge above it.
 func slotNumber(sys, device string) string {
-	if number := Knob(device + "/firmware_node/sun").Get(); number != "" && number != "0" {
+	if number := sysfs.Text(device, "firmware_node/sun"); number != "" && number != "0" {
 		return number
 	}
 	dir := sys + "/bus/pci/slots/"
 	slots, _ := os.ReadDir(dir)
 	for ; strings.Count(filepath.Base(device), ":") == 2; device = filepath.Dir(device) {
 		for _, slot := range slots {
-			if address := Knob(dir + slot.Name() + "/address").Get(); address != "" && strings.HasPrefix(filepath.Base(device), address) {
+			if address := sysfs.Text(dir+slot.Name(), "address"); address != "" && strings.HasPrefix(filepath.Base(device), address) {
 				return slot.Name()
 			}
 		}

@@ -23,7 +23,7 @@ const (
 // Route leads to Dest through Router, or directly if Router is the zero Addr.
 type Route struct {
 	Dest   netip.Prefix `json:"to"`
-	Router netip.Addr   `json:"via,omitzero"`
+	Router netip.Addr   `json:"via"`
 }
 
 // Routing is the routes of one address.

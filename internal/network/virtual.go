@@ -2,10 +2,6 @@ package network
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
-	"os"
-	"strings"
 
 	"github.com/jsimonetti/rtnetlink/v2"
 	"github.com/mdlayher/netlink"
@@ -66,33 +62,4 @@ func Delete(index int) error {
 // Join makes a link a member of a bridge or, if it is down, of a bond.
 func Join(index int, master *Link) error {
 	return setAttributes("join "+master.Name, index, &rtnetlink.LinkAttributes{Master: new(uint32(master.Index))})
-}
-
-// BondOption is an option of a bond. Sysfs takes them as modprobe and the
-// kernel command line spell them, where netlink would need a table of each.
-func BondOption(bond, name string) Knob { return Knob("/sys/class/net/" + bond + "/bonding/" + name) }
-
-// Sysctl6 is one of a link's IPv6 settings.
-func Sysctl6(link, name string) Knob { return Knob("/proc/sys/net/ipv6/conf/" + link + "/" + name) }
-
-// Knob is a file that holds a kernel setting.
-type Knob string
-
-// Get returns "" if there is no such setting.
-func (k Knob) Get() string {
-	text, _ := os.ReadFile(string(k))
-	return strings.TrimSpace(string(text))
-}
-
-// Set changes the setting.
-func (k Knob) Set(value string) error {
-	f, err := os.OpenFile(string(k), os.O_WRONLY, 0)
-	if err == nil {
-		defer f.Close()
-		_, err = f.WriteString(value)
-	}
-	if err != nil {
-		return fmt.Errorf("set %s=%s: %w", k[strings.LastIndexByte(string(k), '/')+1:], value, errors.Unwrap(err))
-	}
-	return nil
 }

@@ -7,10 +7,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/order"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // maxListed bounds the volumes named in one message.
@@ -75,13 +76,10 @@ func describe(volumes []volume) string {
 		return "no disk"
 	}
 	var list []string
-	for _, v := range volumes[:min(len(volumes), maxListed)] {
+	for _, v := range volumes {
 		list = append(list, v.String())
 	}
-	if more := len(volumes) - maxListed; more > 0 {
-		list = append(list, fmt.Sprintf("and %d more", more))
-	}
-	return strings.Join(list, ", ")
+	return strings.Join(progress.Abridge(list, maxListed), ", ")
 }
 
 func filter(volumes []volume, keep func(volume) bool) []volume {
@@ -93,16 +91,6 @@ func devicePath(sysName string) string { return "/dev/" + strings.ReplaceAll(sys
 
 func sysPath(device string) string {
 	return "/sys/class/block/" + strings.ReplaceAll(strings.TrimPrefix(device, "/dev/"), "/", "!")
-}
-
-func attribute(dir, name string) string {
-	text, _ := os.ReadFile(filepath.Join(dir, name)) // the device may lack it, or be gone
-	return strings.TrimSpace(string(text))
-}
-
-func number(dir, name string) int64 {
-	n, _ := strconv.ParseInt(attribute(dir, name), 10, 64)
-	return n
 }
 
 // otherDisks returns the disks that are not among known.
@@ -129,11 +117,11 @@ func scan(disks []string) []volume {
 
 func scanDisk(disk string) []volume {
 	dir := sysPath(disk)
-	size := number(dir, "size") * 512 // whatever the size of a sector
+	size := sysfs.Number(dir, "size") * 512 // whatever the size of a sector
 	if size == 0 {
 		return nil
 	}
-	whole := volume{device: disk, disk: disk, wwid: attribute(dir, "device/wwid")}
+	whole := volume{device: disk, disk: disk, wwid: sysfs.Text(dir, "device/wwid")}
 	// The first open of a new disk waits for the kernel to read its partitions.
 	f, err := os.Open(disk)
 	if err != nil {
@@ -149,7 +137,7 @@ func scanDisk(disk string) []volume {
 			continue
 		}
 		v := whole
-		v.device, v.number = devicePath(child.Name()), int(number(filepath.Join(dir, child.Name()), "partition"))
+		v.device, v.number = devicePath(child.Name()), int(sysfs.Number(filepath.Join(dir, child.Name()), "partition"))
 		volumes = append(volumes, v)
 	}
 	order.By(volumes, func(a, b volume) int { return a.number - b.number })
@@ -157,7 +145,7 @@ func scanDisk(disk string) []volume {
 	if len(volumes) == 0 {
 		volumes = []volume{whole}
 	} else {
-		entries = readTable(f, number(dir, "queue/logical_block_size"), size)
+		entries = readTable(f, sysfs.Number(dir, "queue/logical_block_size"), size)
 	}
 	for i := range volumes {
 		v := &volumes[i]

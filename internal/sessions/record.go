@@ -15,11 +15,9 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/order"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
-
-// Dir holds the records.
-const Dir = "/run/iscsiboot"
 
 // ErrRemoved is the error for a record that detach has taken away.
 var ErrRemoved = errors.New("the path was detached")
@@ -42,7 +40,7 @@ type Record struct {
 	InitiatorSource string        `json:"initiator_source"`
 	Candidates      []Candidate   `json:"candidates"`
 
-	// Supervisor is a [Self], or empty.
+	// Supervisor is a [rundir.Self], or empty.
 	Supervisor string `json:"supervisor"`
 	// Iscsid is the daemon that ran before the session did, if any.
 	Iscsid     int `json:"iscsid"`
@@ -72,7 +70,7 @@ func List() []Session {
 	for _, info := range kernel.Sessions() {
 		all = append(all, Session{Info: info})
 	}
-	files, _ := filepath.Glob(Dir + "/path-*.json")
+	files, _ := filepath.Glob(rundir.Path + "/path-*.json")
 	var pending []Session
 	for _, file := range files {
 		r := &Record{file: file}
@@ -102,16 +100,13 @@ func List() []Session {
 // and is gone.
 func (r *Record) Save() error {
 	if r.file == "" {
-		r.file = fmt.Sprintf("%s/path-%016x.json", Dir, rand.Uint64())
+		r.file = fmt.Sprintf("%s/path-%016x.json", rundir.Path, rand.Uint64())
 	} else if r.Removed() {
 		return ErrRemoved
 	}
 	data, err := jsonlite.Marshal(r)
 	if err == nil {
-		err = os.WriteFile(r.file+".new", data, 0o644)
-	}
-	if err == nil {
-		err = os.Rename(r.file+".new", r.file)
+		err = rundir.ReplaceFile(r.file, data)
 	}
 	if err != nil && r.Removed() {
 		r.file = "" // never written, which must not pass for detached
@@ -128,24 +123,8 @@ func (r *Record) Removed() bool {
 // Remove tells the supervisor to let the path go.
 func (r *Record) Remove() { _ = os.Remove(r.file) }
 
-// Self names this process by its ID and start time, which no later one shares.
-func Self() string { return process(fmt.Sprint(os.Getpid())) }
-
-func process(pid string) string {
-	const state, startTime = 0, 19 // among the fields that follow the name
-	stat, _ := os.ReadFile("/proc/" + pid + "/stat")
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
-	if len(fields) <= startTime || fields[state] == "Z" {
-		return ""
-	}
-	return pid + "@" + fields[startTime]
-}
-
 // Supervised reports whether the record's supervisor still runs.
-func (r *Record) Supervised() bool {
-	pid, _, named := strings.Cut(r.Supervisor, "@")
-	return named && process(pid) == r.Supervisor
-}
+func (r *Record) Supervised() bool { return rundir.Runs(r.Supervisor) }
 
 // Adopted reports whether iscsid looks after the session. It takes over the
 // sessions that it finds when it starts, and ignores later ones.

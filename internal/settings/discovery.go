@@ -1,6 +1,8 @@
 package settings
 
 import (
+	"errors"
+
 	"github.com/iscsiboot/iscsiboot/internal/ibft"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -22,4 +24,11 @@ func (s *Settings) useFirmwareISNS(t *ibft.Table) {
 	if s.ISNSServers == nil && t.ISNSServer.IsValid() {
 		s.ISNSServers = []string{t.ISNSServer.String()}
 	}
+}
+
+func checkScope(_ *parser, v string) error {
+	if len(v) > 255 {
+		return errors.New("a scope is at most 255 bytes long")
+	}
+	return nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/ibft"
 	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -98,7 +99,7 @@ func (s *Settings) useFirmware(t *ibft.Table) error {
 		s.Initiator, s.InitiatorSource = t.Initiator, IBFT
 	}
 	if s.SLPAgents == nil && t.SLPServer.IsValid() {
-		s.SLPAgents = []string{rootpath.Portal{Host: t.SLPServer.String(), Port: slpPort}.String()}
+		s.SLPAgents = []string{rootpath.Portal{Host: t.SLPServer.String(), Port: slp.Port}.String()}
 	}
 	s.useFirmwareISNS(t)
 	// Installers copy the firmware's target to the command line, and not always its secrets.
@@ -128,8 +129,6 @@ func (s *Settings) useFirmware(t *ibft.Table) error {
 	}
 	return nil
 }
-
-const slpPort = 427
 
 // unclearLUN refuses to guess, which might boot another host's disk.
 func unclearLUN(target ibft.Target) error {

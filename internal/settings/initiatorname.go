@@ -54,3 +54,12 @@ func StoredInitiator(path string) (rootpath.Name, error) {
 	}
 	return found, nil
 }
+
+func setInitiator(p *parser, v string) error {
+	name, err := rootpath.ParseName(v)
+	if err != nil {
+		return fmt.Errorf("initiator name %q: %w; write a name such as iqn.2026-01.com.example:host", v, err)
+	}
+	p.s.Initiator, p.s.InitiatorSource = name, p.source
+	return nil
+}

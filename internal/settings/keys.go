@@ -2,12 +2,8 @@ package settings
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -182,64 +178,4 @@ func ignoredUnless(p *parser, v string, same ...string) error {
 		return nil
 	}
 	return ignored(p, v)
-}
-
-func setInitiator(p *parser, v string) error {
-	name, err := rootpath.ParseName(v)
-	if err != nil {
-		return fmt.Errorf("initiator name %q: %w; write a name such as iqn.2026-01.com.example:host", v, err)
-	}
-	p.s.Initiator, p.s.InitiatorSource = name, p.source
-	return nil
-}
-
-func checkInterface(_ *parser, v string) error {
-	const maxInterfaceName = 15
-	if len(v) > maxInterfaceName || strings.ContainsAny(v, "/: \t") {
-		return fmt.Errorf("%q is no interface name", v)
-	}
-	return nil
-}
-
-func checkScope(_ *parser, v string) error {
-	if len(v) > 255 {
-		return errors.New("a scope is at most 255 bytes long")
-	}
-	return nil
-}
-
-// parseTime reads seconds, or a duration with its unit.
-func parseTime(v string, to *time.Duration) error {
-	text := v
-	if _, err := strconv.ParseFloat(v, 64); err == nil {
-		text += "s"
-	}
-	d, err := time.ParseDuration(text)
-	if err != nil || d < 0 {
-		return fmt.Errorf("%q is no length of time; write seconds (90) or add a unit (2m)", v)
-	}
-	*to = d
-	return nil
-}
-
-func parseChoice(v string, to *string, choices ...string) error {
-	i := slices.IndexFunc(choices, func(c string) bool { return strings.EqualFold(c, v) })
-	if i < 0 {
-		return fmt.Errorf("%q is none of %s", v, strings.Join(choices, ", "))
-	}
-	*to = choices[i]
-	return nil
-}
-
-// parseSwitch takes a bare key for "on".
-func parseSwitch(v string, to *bool) error {
-	switch strings.ToLower(v) {
-	case "", "1", "y", "yes", "on", "true":
-		*to = true
-	case "0", "n", "no", "off", "false":
-		*to = false
-	default:
-		return fmt.Errorf("%q is neither 1 nor 0", v)
-	}
-	return nil
 }

@@ -3,7 +3,6 @@ package settings
 import (
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -167,13 +166,4 @@ func setCredential(c *rootpath.Credentials, field, v string) error {
 
 func parseDigests(v string, to *string) error {
 	return parseChoice(strings.ReplaceAll(v, " ", ""), to, "None", "CRC32C", "None,CRC32C", "CRC32C,None")
-}
-
-func parseNumber[T int | uint16 | uint32](v string, to *T, least, most int) error {
-	n, err := strconv.Atoi(v)
-	if err != nil || n < least || n > most {
-		return fmt.Errorf("%q is not a number from %d to %d", v, least, most)
-	}
-	*to = T(n)
-	return nil
 }

@@ -75,8 +75,8 @@ func splitFields(v string) (fields []string) {
 func (p *parser) readIP(f []string) error {
 	e := netspec.Interface{HostName: f[fieldHost]}
 	modes, modeErr := parseModes(f[fieldMode])
-	if err := firstError([]error{readAddresses(f, &e), checkHostName(e.HostName),
-		parseSelector(f[fieldInterface], &e), modeErr, p.readRest(f[fieldRest:], &e)}); err != nil {
+	if err := cmp.Or(readAddresses(f, &e), checkHostName(e.HostName),
+		parseSelector(f[fieldInterface], &e), modeErr, p.readRest(f[fieldRest:], &e)); err != nil {
 		return err
 	}
 	if strings.EqualFold(f[fieldMode], "rarp") {
@@ -150,7 +150,7 @@ func readAddresses(f []string, e *netspec.Interface) error {
 	var peerErr, gatewayErr error
 	e.Peer, peerErr = parseAddr(f[fieldPeer])
 	e.Gateway, gatewayErr = parseAddr(f[fieldGateway])
-	err := firstError([]error{addrErr, peerErr, gatewayErr, maskErr})
+	err := cmp.Or(addrErr, peerErr, gatewayErr, maskErr)
 	switch {
 	case err != nil || !addr.IsValid():
 		return err

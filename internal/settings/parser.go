@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -55,7 +56,7 @@ func (p *parser) apply(words []word) error {
 		errs = append(errs, p.applyWord())
 	}
 	p.choosePaths()
-	return firstError(append(errs, p.finishNetwork()))
+	return cmp.Or(append(errs, p.finishNetwork())...)
 }
 
 func (p *parser) applyWord() error {
@@ -160,40 +161,4 @@ func safeKey(key string) string {
 
 func (p *parser) warn(format string, args ...any) {
 	p.s.Warnings = append(p.s.Warnings, fmt.Sprintf("%s: %s: %s", p.word.where, p.word.key, fmt.Sprintf(format, args...)))
-}
-
-// nearest returns a key that name may be a slip for.
-func nearest(name string) string {
-	const maxSlips = 3
-	best, least := "", maxSlips
-	if len(name) > 64 {
-		return ""
-	}
-	for _, k := range keys {
-		for _, known := range append([]string{k.name}, k.aliases...) {
-			// Any short word is within a few slips of ro.
-			if d := editDistance(name, known); d < least && 2*d < len(known) {
-				best, least = known, d
-			}
-		}
-	}
-	return best
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -152,7 +152,7 @@ func Load(from Sources) (*Settings, error) {
 	default:
 		s.Timeout = 0
 	}
-	return s, firstError(errs)
+	return s, cmp.Or(errs...) // one line matters on a console
 }
 
 // namesFileSystem reports whether the last root= of words does.
@@ -164,16 +164,6 @@ func namesFileSystem(words []word) bool {
 		}
 	}
 	return s.RootIsFileSystem()
-}
-
-// firstError keeps a message to one line, which matters on a console.
-func firstError(errs []error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func readFile(path string) ([]word, error) {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -165,12 +166,9 @@ func (s *Settings) applyTargetKeys() {
 			continue
 		}
 		for _, text := range t.Portals {
-			portal, _ := rootpath.ParsePortal(text) // setTargetIP has checked it
-			paths = append(paths, path)
-			if strings.LastIndexByte(text, ':') <= strings.LastIndexByte(text, ']') {
-				portal.Port = path.Port
-			}
-			paths[len(paths)-1].Portal = portal
+			at := path
+			at.Portal, _ = hostport.Parse(text, path.Port) // setTargetIP has checked it
+			paths = append(paths, at)
 		}
 	}
 	s.Paths = paths

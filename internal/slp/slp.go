@@ -12,6 +12,7 @@ import (
 const (
 	Port         = 427
 	MTU          = 1400 // the largest message that may be sent by UDP
+	MulticastTTL = 255
 	DefaultScope = "DEFAULT"
 )
 
@@ -32,7 +33,10 @@ func Group() netip.Addr { return netip.AddrFrom4([4]byte{239, 255, 255, 253}) }
 // Group6 returns the IPv6 group in which to ask for a service type, within a
 // multicast scope such as 2, the link (RFC 3111 section 4.1).
 func Group6(scope byte, serviceType string) netip.Addr {
-	if serviceType == TypeDirectoryAgent {
+	switch serviceType {
+	case "": // attribute requests
+		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x16})
+	case TypeDirectoryAgent:
 		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x23})
 	}
 	var hash uint16

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -25,7 +26,7 @@ const (
 	addressName = 3
 	addressIPv6 = 4
 
-	defaultPort = "1080"
+	defaultPort = 1080
 )
 
 // ErrAuth is the error for a proxy that does not accept us.
@@ -47,11 +48,8 @@ func Parse(s string) (Proxy, error) {
 			return Proxy{}, errors.New("the user name and the password have 1 to 255 bytes each")
 		}
 	}
-	if strings.LastIndexByte(s, ':') <= strings.LastIndexByte(s, ']') {
-		s += ":" + defaultPort
-	}
 	var err error
-	if p.Portal, err = rootpath.ParsePortal(s); err != nil {
+	if p.Portal, err = hostport.Parse(s, defaultPort); err != nil {
 		return Proxy{}, errors.New("write [user:password@]host[:port]") // s may be a password that lacks its "@"
 	}
 	return p, nil

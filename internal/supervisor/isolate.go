@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
 // Isolate gives a process that has a mount namespace of its own a root in
@@ -17,7 +17,7 @@ import (
 // No path can then lead it to a disk, it keeps no disk mounted, and a switch of
 // root takes nothing away from it.
 func Isolate() error {
-	const root = sessions.Dir + "/root"
+	const root = rundir.Path + "/root"
 	ours, _ := os.Readlink("/proc/self/ns/mnt")
 	if parents, _ := os.Readlink(fmt.Sprintf("/proc/%d/ns/mnt", os.Getppid())); ours == parents || parents == "" {
 		return errors.New("the process has no mount namespace of its own")

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
 func TestLeaseIsApplied(t *testing.T) {
@@ -34,7 +35,7 @@ func TestLeaseIsApplied(t *testing.T) {
 		"198.51.100.0/25 via 192.0.2.2 dev eth0 proto dhcp src 192.0.2.50; "+
 		"198.51.100.128/25 dev eth0 proto dhcp scope link src 192.0.2.50")
 	equal(t, resolvConf, r.host.ReadFile(resolvConf), resolvConfMark+"search example.com\nnameserver 192.0.2.1\nnameserver 192.0.2.3\n")
-	record := r.host.ReadFile(fmt.Sprintf("%s/lease-%d.json", recordDir, u.Index))
+	record := r.host.ReadFile(fmt.Sprintf("%s/lease-%d.json", rundir.Path, u.Index))
 	contains(t, record, `"address":"192.0.2.50/24"`, `"server":"192.0.2.1"`, `"seconds":3600`)
 	lacks(t, record+fmt.Sprintf("%v %+v", u, *l), "placeholder12")
 	equal(t, "lines", len(r.said()), "1")
@@ -231,7 +232,7 @@ func TestInform(t *testing.T) {
 	server.WaitLog("DHCPINFORM(eth0) 192.0.2.7")
 	lacks(t, server.Log(), "DHCPDISCOVER")
 	equal(t, "the interface", state(), before)
-	for _, path := range []string{recordDir, resolvConf} {
+	for _, path := range []string{rundir.Path, resolvConf} {
 		if _, err := os.Lstat(path); err == nil {
 			t.Errorf("%s was written", path)
 		}

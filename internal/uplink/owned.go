@@ -7,6 +7,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
 // Owned is a link as it is now, and what any run has recorded of it.
@@ -42,7 +43,7 @@ func SaveLease(link *network.Link, lease *dhcp.Lease) error {
 	if err != nil {
 		return err
 	}
-	return ReplaceFile(recordPath(link), append(data, '\n'))
+	return rundir.ReplaceFile(recordPath(link), append(data, '\n'))
 }
 
 // NameServiceOf returns the name servers of the settings and of one interface,

@@ -10,6 +10,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
 // plan is what the Spec comes to for one link.
@@ -263,5 +264,5 @@ func (links linkList) describe(detail bool) string {
 		}
 	}
 	slices.Sort(names)
-	return strings.Join(abridge(names), ", ")
+	return strings.Join(progress.Abridge(names, maxListed), ", ")
 }

@@ -12,12 +12,10 @@ import (
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
-const (
-	recordDir         = "/run/iscsiboot"
-	maxRecordedRoutes = 256
-)
+const maxRecordedRoutes = 256
 
 // Record is the file that marks an interface as configured by us. It has what
 // it takes to renew the leases, and to keep a network manager off the interface
@@ -90,7 +88,7 @@ func (r *Record) holds(link *network.Link) bool {
 }
 
 func recordPath(link *network.Link) string {
-	return filepath.Join(recordDir, fmt.Sprintf("lease-%d.json", link.Index))
+	return filepath.Join(rundir.Path, fmt.Sprintf("lease-%d.json", link.Index))
 }
 
 // readRecord returns what an earlier run noted about link, or nil.
@@ -112,7 +110,7 @@ func (w *worker) save() {
 	}
 	data, err := jsonlite.Marshal(r)
 	if err == nil && !bytes.Equal(data, w.saved) {
-		w.saved, err = data, ReplaceFile(recordPath(w.link), append(data, '\n'))
+		w.saved, err = data, rundir.ReplaceFile(recordPath(w.link), append(data, '\n'))
 	}
 	if err != nil && !w.denied {
 		w.warn("record the addresses: %v; a later run will take them for the administrator's", err)

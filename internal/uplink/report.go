@@ -78,14 +78,7 @@ func (s *Set) Pending() string {
 			add(v.name+": "+v.exchange6, checkDHCP)
 		}
 	}
-	return progress.Plain(strings.Join(append(abridge(awaited), advice...), "; "))
-}
-
-func abridge(items []string) []string {
-	if len(items) <= maxListed {
-		return items
-	}
-	return append(items[:maxListed:maxListed], fmt.Sprintf("and %d more", len(items)-maxListed))
+	return progress.Plain(strings.Join(append(progress.Abridge(awaited, maxListed), advice...), "; "))
 }
 
 // publish shows the worker's state, after the progress line that it calls for.

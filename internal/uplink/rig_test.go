@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
 const (
@@ -95,7 +96,7 @@ func newRig(t *testing.T, addrs ...string) *rig {
 	t.Helper()
 	l := lab.New(t)
 	r := &rig{t: t, lab: l, host: l.Local(addrs...)}
-	r.host.Must("rm", "-rf", recordDir, resolvConf)
+	r.host.Must("rm", "-rf", rundir.Path, resolvConf)
 	return r
 }
 

@@ -84,8 +84,8 @@ func abstract(serviceType string) string {
 // Scopes returns the scopes that the agent serves.
 func (a *Agent) Scopes() []string { return a.scopes }
 
-// Arrival is how a request came.
-type Arrival struct {
+// arrival is how a request came.
+type arrival struct {
 	Peer       netip.Addr
 	Local      netip.Addr   // our address that the reply leaves from
 	Own        []netip.Addr // all our addresses
@@ -97,8 +97,8 @@ type Arrival struct {
 	ShowPolicy bool // hand out boot-list and auth-*
 }
 
-// Answer returns the reply to a request, or nil for silence, and a line for the log.
-func (a *Agent) Answer(data []byte, via Arrival) (reply []byte, summary string) {
+// answer returns the reply to a request, or nil for silence, and a line for the log.
+func (a *Agent) answer(data []byte, via arrival) (reply []byte, summary string) {
 	request, err := slp.Decode(data)
 	if request.Body == nil {
 		return nil, "ignored: " + err.Error()
@@ -166,7 +166,7 @@ func refusal(request slp.Function, code slp.ErrorCode) slp.Body {
 // exchange is one reply in the making.
 type exchange struct {
 	*Agent
-	via   Arrival
+	via   arrival
 	reply *slp.Message
 	limit int
 	found int
@@ -229,7 +229,7 @@ func (x *exchange) choose(services []*service, scopes []string, language string,
 // room sets the reply's body and returns how many bytes may be added to it.
 func (x *exchange) room(body slp.Body) int {
 	x.reply.Body = body
-	empty, _ := x.reply.Encode() // Answer encodes it again, and checks
+	empty, _ := x.reply.Encode() // answer encodes it again, and checks
 	return x.limit - len(empty)
 }
 

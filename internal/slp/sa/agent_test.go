@@ -11,7 +11,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/slp/slptest"
 )
 
-var unicast = Arrival{Local: netip.MustParseAddr("192.0.2.1"), Own: []netip.Addr{netip.MustParseAddr("198.51.100.1")}}
+var unicast = arrival{Local: netip.MustParseAddr("192.0.2.1"), Own: []netip.Addr{netip.MustParseAddr("198.51.100.1")}}
 
 func newAgent(t testing.TB, text string) *Agent {
 	t.Helper()
@@ -60,7 +60,7 @@ func TestAnswer(t *testing.T) {
 	} {
 		header := slp.Header{XID: 5, Language: "en-GB"}
 		request, _ := slp.Message{Header: header, Body: c.request}.Encode()
-		reply, summary := agent.Answer(request, unicast)
+		reply, summary := agent.answer(request, unicast)
 		if got, _ := slp.Decode(reply); !reflect.DeepEqual(got.Body, c.want) || reply != nil && got.Header != header {
 			t.Errorf("%s: got %+v %+v (%s), want %+v", name, got.Header, got.Body, summary, c.want)
 		}
@@ -69,7 +69,7 @@ func TestAnswer(t *testing.T) {
 		}
 		via := unicast
 		via.Multicast = true
-		if got, _ := agent.Answer(request, via); !bytes.Equal(got, reply) {
+		if got, _ := agent.answer(request, via); !bytes.Equal(got, reply) {
 			t.Errorf("%s by multicast: got %x, want %x", name, got, reply)
 		}
 	}
@@ -81,14 +81,14 @@ func FuzzAnswer(f *testing.F) {
 	}
 	agent := newAgent(f, slptest.Registrations(f))
 	f.Fuzz(func(t *testing.T, request []byte) {
-		reply, _ := agent.Answer(slices.Clip(request), unicast)
+		reply, _ := agent.answer(slices.Clip(request), unicast)
 		if reply == nil {
 			return
 		}
 		if _, err := slp.Decode(reply); err != nil || len(reply) > slp.MTU || bytes.Contains(reply, []byte("(boot-list=")) {
 			t.Fatalf("reply %q: %v", reply, err)
 		}
-		if again, _ := agent.Answer(reply, unicast); again != nil {
+		if again, _ := agent.answer(reply, unicast); again != nil {
 			t.Fatal("a reply was answered")
 		}
 	})

@@ -30,19 +30,18 @@ type File struct {
 	Warnings []string
 }
 
-// ReadFile reads a file with [ParseFile].
+// ReadFile reads OpenSLP's registration format. If scopes is not empty,
+// registrations may name only those, and are in all of them by default;
+// otherwise the default is DEFAULT.
 func ReadFile(path string, scopes []string) (File, error) {
 	lines, err := textfile.Read(path, maxFileSize)
 	if err != nil {
 		return File{}, err
 	}
-	return ParseFile(path, lines, scopes)
+	return parseFile(path, lines, scopes)
 }
 
-// ParseFile reads OpenSLP's registration format. If
-// scopes is not empty, registrations may name only those, and are in all of
-// them by default; otherwise the default is DEFAULT.
-func ParseFile(name string, lines, scopes []string) (File, error) {
+func parseFile(name string, lines, scopes []string) (File, error) {
 	p := fileParser{name: name, scopes: scopes, firstSeen: map[[2]string]int{}}
 	for i, line := range lines {
 		p.line = i + 1
@@ -133,7 +132,7 @@ func (p *fileParser) parseURL(line string) error {
 
 func (p *fileParser) checkService(r Registration) error {
 	if r.Type != slp.TypeTarget {
-		if strings.Contains(r.Type, "iscsi") && r.Type != "service:iscsi:sms" {
+		if strings.Contains(r.Type, "iscsi") && r.Type != slp.TypeManagement {
 			p.warn("initiators look for type %s, not %s", slp.TypeTarget, r.Type)
 		}
 		return nil

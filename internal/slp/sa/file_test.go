@@ -18,7 +18,7 @@ func parse(text string, scopes ...string) (File, error) {
 	if err != nil {
 		return File{}, err
 	}
-	return ParseFile("f", lines, scopes)
+	return parseFile("f", lines, scopes)
 }
 
 var spellings = []string{

@@ -56,7 +56,7 @@ func BenchmarkAnswer(b *testing.B) {
 		agent := rack(b, targets)
 		b.Run(fmt.Sprint(targets), func(b *testing.B) {
 			for b.Loop() {
-				agent.Answer(request, unicast)
+				agent.answer(request, unicast)
 			}
 		})
 	}
@@ -79,7 +79,7 @@ func TestURLsSuitThePeer(t *testing.T) {
 		{"[fe80::2]", "fe80::9", ""}, // ours, on another link
 		{"san.example.com", "fe80::9", "san.example.com"},
 	} {
-		via := Arrival{Peer: addrs(c.peer)[0], Own: addrs("fe80::1 fe80::2"), OnLink: addrs("fe80::1"), Reachable: addrs("192.0.2.1 192.0.2.2 2001:db8::1")}
+		via := arrival{Peer: addrs(c.peer)[0], Own: addrs("fe80::1 fe80::2"), OnLink: addrs("fe80::1"), Reachable: addrs("192.0.2.1 192.0.2.2 2001:db8::1")}
 		urls := newAgent(t, slp.TypeTarget+"://"+c.portal+"/t").services[0].urls(via)
 		if got := strings.NewReplacer(slp.TypeTarget+"://", "", "/t", "").Replace(strings.Join(urls, " ")); got != c.want {
 			t.Errorf("%s for %s: %q, want %q", c.portal, c.peer, got, c.want)

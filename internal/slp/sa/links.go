@@ -170,7 +170,7 @@ func (l *link) groups(types []string) []netip.Addr {
 		}
 		for _, scope := range scopes {
 			for _, serviceType := range types {
-				groups = append(groups, group6(scope, serviceType))
+				groups = append(groups, slp.Group6(scope, serviceType))
 			}
 		}
 	}
@@ -183,20 +183,6 @@ const (
 	scopeLink = 2
 	scopeSite = 5
 )
-
-func group6(scope byte, serviceType string) netip.Addr {
-	switch serviceType {
-	case "": // attribute requests
-		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x16})
-	case slp.TypeDirectoryAgent:
-		return netip.AddrFrom16([16]byte{0xff, scope, 14: 0x01, 0x23})
-	}
-	var hash uint16
-	for _, b := range []byte(serviceType) {
-		hash = hash*33 + uint16(b)
-	}
-	return netip.AddrFrom16([16]byte{0xff, scope, 13: 1, 0x10 | byte(hash>>8&3), byte(hash)})
-}
 
 // Interfaces returns the names of the interfaces served at present.
 func (s *Server) Interfaces() (names []string) {

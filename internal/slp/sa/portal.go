@@ -37,7 +37,7 @@ func urlHost(addr netip.Addr) string {
 // urls returns those at which the peer can use s: one for each address that a
 // wildcard stands for, and none that has no meaning where the peer is (RFC 3111
 // section 4.2.3).
-func (s *service) urls(via Arrival) (urls []string) {
+func (s *service) urls(via arrival) (urls []string) {
 	switch addr := s.location.addr.WithZone(""); {
 	case addr.IsUnspecified():
 		for _, own := range via.Reachable {

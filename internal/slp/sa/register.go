@@ -91,7 +91,7 @@ func (d *directory) withdraw(ctx context.Context) {
 // wanted returns what the agent should hold. A wildcard portal stands for the
 // addresses of the interface that leads to it.
 func (d *directory) wanted(local netip.Addr) map[listing]slp.SrvReg {
-	via := Arrival{Reachable: slices.DeleteFunc(slices.Clone(d.server.links.Load().byAddr(local).addrs), netip.Addr.IsLinkLocalUnicast)}
+	via := arrival{Reachable: slices.DeleteFunc(slices.Clone(d.server.links.Load().byAddr(local).addrs), netip.Addr.IsLinkLocalUnicast)}
 	theirs := map[string]bool{}
 	for _, escaped := range d.scopes {
 		if scope, err := unescape(escaped); err == nil {

@@ -25,7 +25,7 @@ type Attribute struct {
 	Values []string
 }
 
-// String writes the registration as [ParseFile] reads it.
+// String writes the registration as [ReadFile] reads it.
 func (r Registration) String() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "%s,%s,%d", r.URL, r.Language, r.Lifetime)

@@ -151,7 +151,7 @@ func (s *Server) serveUDP(ctx context.Context, udp *socket) error {
 			return err
 		}
 		link, peer, now := s.links.Load().byIndex(r.index), r.peer.Addr(), time.Now()
-		m, _ := slp.Decode(request) // Answer deals with errors
+		m, _ := slp.Decode(request) // answer deals with errors
 		if advert, ok := m.Body.(*slp.DAAdvert); ok {
 			s.advertised(ctx, peer, link, advert)
 			continue
@@ -170,7 +170,7 @@ func (s *Server) serveUDP(ctx context.Context, udp *socket) error {
 			continue
 		}
 		via.Multicast = r.to != r.local
-		reply, summary := s.agent.Load().Answer(request, via)
+		reply, summary := s.agent.Load().answer(request, via)
 		s.cfg.Log.Debugf("%s to %s: %s", peer, r.to, summary)
 		if reply == nil {
 			continue
@@ -182,11 +182,11 @@ func (s *Server) serveUDP(ctx context.Context, udp *socket) error {
 	}
 }
 
-func (s *Server) arrival(l *link, peer, local netip.Addr) Arrival {
+func (s *Server) arrival(l *link, peer, local netip.Addr) arrival {
 	if !local.IsValid() {
 		local = l.sourceFor(peer)
 	}
-	return Arrival{
+	return arrival{
 		Peer: peer, Local: local, Own: s.links.Load().own, OnLink: l.addrs, Reachable: l.reachable(peer, local),
 		Room: l.room(peer), ShowPolicy: s.cfg.ShowPolicy,
 	}
@@ -264,14 +264,14 @@ func (s *Server) leave(peer netip.Addr) {
 }
 
 // converse answers requests until the peer is done, slow or unintelligible.
-func (s *Server) converse(conn net.Conn, via Arrival) {
+func (s *Server) converse(conn net.Conn, via arrival) {
 	via.TCP = true
 	for conn.SetDeadline(time.Now().Add(exchangeTimeout)) == nil {
 		request, err := slp.ReadFrame(conn, maxRequest)
 		if err != nil {
 			return
 		}
-		reply, summary := s.agent.Load().Answer(request, via)
+		reply, summary := s.agent.Load().answer(request, via)
 		s.cfg.Log.Debugf("%s to %s by TCP: %s", via.Peer, via.Local, summary)
 		if reply == nil {
 			return

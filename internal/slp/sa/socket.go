@@ -9,14 +9,12 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 
-const (
-	// receiveBuffer holds the requests of a rack that powers on at once.
-	receiveBuffer = 4 << 20
-	// multicastTTL is the default of RFC 2608 section 6.1.
-	multicastTTL = 255
-)
+// receiveBuffer holds the requests of a rack that powers on at once.
+const receiveBuffer = 4 << 20
 
 // socket is the UDP socket of one address family.
 type socket struct {
@@ -48,10 +46,10 @@ func listenUDP(network string, port uint16) (*socket, error) {
 	s := &socket{UDPConn: conn, control: make([]byte, unix.CmsgSpace(unix.SizeofInet6Pktinfo))}
 	if network == "udp4" {
 		p := ipv4.NewPacketConn(conn)
-		s.member, err = p, errors.Join(p.SetControlMessage(ipv4.FlagInterface, true), p.SetMulticastTTL(multicastTTL))
+		s.member, err = p, errors.Join(p.SetControlMessage(ipv4.FlagInterface, true), p.SetMulticastTTL(slp.MulticastTTL))
 	} else {
 		p := ipv6.NewPacketConn(conn)
-		s.member, err = p, errors.Join(p.SetControlMessage(ipv6.FlagInterface, true), p.SetMulticastHopLimit(multicastTTL))
+		s.member, err = p, errors.Join(p.SetControlMessage(ipv6.FlagInterface, true), p.SetMulticastHopLimit(slp.MulticastTTL))
 	}
 	if err = errors.Join(err, conn.SetReadBuffer(receiveBuffer)); err != nil {
 		conn.Close()

@@ -6,10 +6,9 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
-	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // tcpAfter is how many datagrams a live agent may leave unanswered before TCP
@@ -91,41 +90,16 @@ func (s *search) agentAt(addr netip.AddrPort) *agent {
 	return a
 }
 
-// ParseServer reads host, host:port, or an IPv6 address with or without brackets.
-func ParseServer(s string, defaultPort uint16) (rootpath.Portal, error) {
-	if addr, err := netip.ParseAddr(s); err == nil {
-		return rootpath.Portal{Host: addr.Unmap().String(), Port: defaultPort}, nil
-	}
-	portal, err := rootpath.ParsePortal(s)
-	if strings.LastIndexByte(strings.TrimSuffix(s, ":"), ':') <= strings.LastIndexByte(s, ']') {
-		portal.Port = defaultPort
-	}
-	return portal, err
-}
-
-// OnLinks returns addr or, if it is link-local and names no interface, the
-// address that it is on each of interfaces.
-func OnLinks(addr netip.Addr, interfaces []string) []netip.Addr {
-	if !addr.Is6() || !addr.IsLinkLocalUnicast() || addr.Zone() != "" || len(interfaces) == 0 {
-		return []netip.Addr{addr}
-	}
-	addrs := make([]netip.Addr, len(interfaces))
-	for i, name := range interfaces {
-		addrs[i] = addr.WithZone(name)
-	}
-	return addrs
-}
-
 // configure starts asking an agent from the settings. A name is looked up on
 // the side, so that slow DNS holds up nobody else.
 func (s *search) configure(ctx context.Context, name string) {
-	server, err := ParseServer(name, slp.Port)
+	server, err := hostport.Parse(name, slp.Port)
 	if err != nil {
 		s.note(err.Error())
 		return
 	}
 	add := func(addr netip.Addr) {
-		for _, addr := range OnLinks(addr.Unmap(), s.cfg.Interfaces) {
+		for _, addr := range hostport.OnLinks(addr.Unmap(), s.cfg.Interfaces) {
 			if a := s.agentAt(netip.AddrPortFrom(addr, server.Port)); a != nil && a.conn == nil {
 				s.debugf("asking %s", a)
 				s.ask(ctx, a)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 
@@ -29,7 +30,7 @@ func Attributes(ctx context.Context, cfg *Config, answers []*Answer, tags ...str
 		}
 		var err error
 		if lists[i], err = askAttributes(ctx, &cfg.Timing, answer, tags); err != nil {
-			cfg.Log.Debugf("discovery: SLP: no attributes from %v: %s", answer.Agent, Brief(err))
+			cfg.Log.Debugf("discovery: SLP: no attributes from %v: %s", answer.Agent, progress.Brief(err))
 			silent = append(silent, answer.Agent.Addr())
 		}
 	}

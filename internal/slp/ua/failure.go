@@ -1,12 +1,9 @@
 package ua
 
 import (
-	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/order"
@@ -98,7 +95,7 @@ func (s *search) whom() string {
 func (s *search) outcome(a *agent) (Cause, string) {
 	trouble := ""
 	if a.trouble != nil {
-		trouble = " (" + Brief(a.trouble) + ")"
+		trouble = " (" + progress.Brief(a.trouble) + ")"
 	}
 	if !a.heard() {
 		return Silence, "no answer" + trouble
@@ -122,15 +119,4 @@ func (s *search) outcome(a *agent) (Cause, string) {
 		}
 	}
 	return NoMatch, "no match"
-}
-
-// Brief drops the addresses and system call names that package net adds.
-func Brief(err error) string {
-	if errno, ok := errors.AsType[syscall.Errno](err); ok {
-		return errno.Error()
-	}
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err.Error()
-	}
-	return err.Error()
 }

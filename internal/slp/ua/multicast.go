@@ -11,11 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
-
-// multicastTTL is the default of RFC 2608 section 6.1.
-const multicastTTL = 255
 
 // reach is a kind of multicast: IPv4's, or IPv6's with this scope.
 type reach byte
@@ -71,7 +69,7 @@ func (s *search) startMulticast(ctx context.Context) {
 	s.group = &group{}
 	for _, name := range s.cfg.Interfaces {
 		if err := s.group.add(name); err != nil {
-			s.note(fmt.Sprintf("cannot multicast on %s: %s", name, Brief(err)))
+			s.note(fmt.Sprintf("cannot multicast on %s: %s", name, progress.Brief(err)))
 		}
 	}
 	if !s.group.active() {
@@ -135,7 +133,7 @@ func (s *search) multicast(ctx context.Context) {
 				// Convergence ends here (RFC 2608 section 8.1).
 				s.note("a request is too long to multicast")
 			} else if err := s.sendToGroup(ctx, w, s.typeOf(i), request); err != nil && !errors.Is(err, net.ErrClosed) {
-				s.note(fmt.Sprintf("cannot multicast to %v on %s: %s", w.group(s.req.Type), w.link.Name, Brief(err)))
+				s.note(fmt.Sprintf("cannot multicast to %v on %s: %s", w.group(s.req.Type), w.link.Name, progress.Brief(err)))
 			}
 		}
 	}
@@ -152,7 +150,7 @@ func (s *search) sendToGroup(ctx context.Context, w way, serviceType string, req
 	if *conn == nil {
 		config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 			var optErr error
-			err := raw.Control(func(fd uintptr) { optErr = unix.SetsockoptInt(int(fd), level, option, multicastTTL) })
+			err := raw.Control(func(fd uintptr) { optErr = unix.SetsockoptInt(int(fd), level, option, slp.MulticastTTL) })
 			return errors.Join(err, optErr)
 		}}
 		opened, err := config.ListenPacket(ctx, network, ":0")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 
@@ -74,7 +75,7 @@ func (s *search) fetch(ctx context.Context, a *agent, i int) {
 				m.Overflow = false // there is no bigger way to ask
 				s.receive(ctx, a, m)
 			} else {
-				a.trouble = fmt.Errorf("over TCP: %s", Brief(err))
+				a.trouble = fmt.Errorf("over TCP: %s", progress.Brief(err))
 				s.debugf("%s: %v", a, a.trouble)
 			}
 			if !q.done {

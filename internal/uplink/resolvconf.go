@@ -5,8 +5,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 )
 
 const (
@@ -38,7 +39,7 @@ func (s *Set) writeResolvConf() error {
 		s.cfg.Log.Debugf("leaving %s as it is", resolvConf)
 		return nil
 	}
-	if err := ReplaceFile(resolvConf, text); err != nil {
+	if err := rundir.ReplaceFile(resolvConf, text); err != nil {
 		return fmt.Errorf("save the name servers: %w", err)
 	}
 	return nil
@@ -53,23 +54,4 @@ func mayReplaceResolvConf() bool {
 	}
 	text, err := os.ReadFile(resolvConf)
 	return err == nil && strings.HasPrefix(string(text), resolvConfMark)
-}
-
-// ReplaceFile writes a world-readable file so that no reader sees half of it.
-func ReplaceFile(path string, data []byte) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
-		return err
-	}
-	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(0o644), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		_ = os.Remove(f.Name())
-	}
-	return err
 }

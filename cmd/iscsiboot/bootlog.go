@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // Levels of the kernel log.
@@ -63,12 +64,8 @@ func kernelRecords(line string) []string {
 
 // kernelShows reports whether the kernel prints our records of this level on its consoles.
 func kernelShows(level int) bool {
-	firstWord := func(file string) string {
-		text, _ := os.ReadFile(file) // without it, a line shows twice at worst
-		word, _, _ := strings.Cut(strings.TrimSpace(string(text)), "\t")
-		return word
-	}
-	consoleLevel, _ := strconv.Atoi(firstWord("/proc/sys/kernel/printk"))
-	return (level < consoleLevel || firstWord("/sys/module/printk/parameters/ignore_loglevel") == "Y") &&
-		firstWord("/proc/sys/kernel/printk_devkmsg") != "off"
+	first, _, _ := strings.Cut(sysfs.Text("/proc/sys/kernel", "printk"), "\t")
+	consoleLevel, _ := strconv.Atoi(first) // without it, a line shows twice at worst
+	return (level < consoleLevel || sysfs.Text("/sys/module/printk/parameters", "ignore_loglevel") == "Y") &&
+		sysfs.Text("/proc/sys/kernel", "printk_devkmsg") != "off"
 }

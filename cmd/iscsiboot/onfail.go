@@ -1,0 +1,82 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+)
+
+// errLogged stands for a failure that the child has reported.
+var errLogged = errors.New("logged")
+
+// keepTrying calls try until it works, or ctx ends. After each failure it does
+// what onFail says, which is the value of iscsiboot.onfail. Both get the words
+// that an operator has typed, which may be secret.
+func keepTrying(ctx context.Context, try func(typed []string) error, onFail func(typed []string) string) error {
+	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
+	var typed []string
+	for {
+		if err := withoutPanic(func() error { return try(typed) }); err == nil {
+			return nil
+		} else if !errors.Is(err, errLogged) {
+			bootLog(levelError, "boot failed: "+err.Error())
+		}
+		answered := false
+		if err := withoutPanic(func() (err error) {
+			switch action := onFail(typed); action {
+			case "prompt":
+				typed, err = prompt(typed)
+				answered = err == nil
+			case "reboot", "poweroff":
+				bootLog(levelError, "giving up (iscsiboot.onfail="+action+")")
+				err = shutDown(action)
+			}
+			return err
+		}); err != nil {
+			bootLog(levelError, err.Error())
+		}
+		if answered {
+			continue
+		}
+		delay := retries.Next()
+		bootLog(levelInfo, "trying again in "+progress.Duration(delay)+" (iscsiboot.onfail=retry)")
+		select {
+		case <-time.After(delay):
+			reapOrphans()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func withoutPanic(f func() error) (err error) {
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("internal error: %v", r)
+		}
+	}()
+	return f()
+}
+
+// shutDown does a reboot or poweroff, and returns only if it cannot.
+func shutDown(action string) error {
+	command := unix.LINUX_REBOOT_CMD_RESTART
+	if action == "poweroff" {
+		command = unix.LINUX_REBOOT_CMD_POWER_OFF
+	}
+	_ = unix.IoctlSetInt(2, unix.TCSBRK, 1) // tcdrain: let a slow serial line show why
+	return fmt.Errorf("cannot %s: %w", action, unix.Reboot(command))
+}
+
+// reapOrphans collects every child that has ended.
+func reapOrphans() {
+	for pid := 1; pid > 0; {
+		pid, _ = unix.Wait4(-1, nil, unix.WNOHANG, nil)
+	}
+}

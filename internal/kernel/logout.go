@@ -1,0 +1,57 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+)
+
+// ErrNoLogout is in the error for a session that was removed although the
+// target did not confirm its end.
+var ErrNoLogout = errors.New("the target did not confirm the logout")
+
+// Logout flushes and removes the disks, tells the target, and destroys the
+// session. If the target is away, ctx ends the wait and the session still goes.
+func (s *Session) Logout(ctx context.Context) error {
+	logoutErr := errors.New("the connection is down")
+	if info, err := Describe(s.ID); err == nil && info.LoggedIn() {
+		logoutErr = interruptible(ctx, func() error { return s.logout(ctx, info) })
+	}
+	if err := s.Destroy(); err != nil {
+		return err
+	}
+	if logoutErr != nil {
+		return fmt.Errorf("%w: %w", ErrNoLogout, logoutErr)
+	}
+	return nil
+}
+
+func (s *Session) logout(ctx context.Context, info Info) error {
+	for _, u := range info.Units {
+		// Removing a disk writes out its caches, so the session must be up.
+		if err := os.WriteFile(u.dir+"/delete", []byte("1"), 0); err != nil {
+			return err
+		}
+	}
+	t, err := s.Transport()
+	if err != nil {
+		return err
+	}
+	defer t.Close()
+	return t.Logout(ctx)
+}
+
+// Logout tells the target that the session ends, and waits for its consent.
+func (t *Transport) Logout(ctx context.Context) error {
+	if err := t.Send(ctx, iscsi.LogoutRequest()); err != nil {
+		return err
+	}
+	for {
+		if p, err := t.Receive(ctx); err != nil || p.Opcode() == iscsi.OpLogoutResponse {
+			return err
+		}
+	}
+}

@@ -1,0 +1,32 @@
+// Package sysfs reads the kernel's one-value files, in /sys and /proc. Such a
+// file may be missing from one kernel, or vanish with its device, so a value
+// that cannot be read is simply empty.
+package sysfs
+
+import (
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+// Text returns a file's value without the white space round it.
+func Text(dir, name string) string {
+	data, _ := os.ReadFile(filepath.Join(dir, name))
+	if value := strings.TrimSpace(string(data)); value != "(null)" { // how the kernel prints an unset string
+		return value
+	}
+	return ""
+}
+
+// Number returns a decimal value, or 0.
+func Number(dir, name string) int64 {
+	n, _ := strconv.ParseInt(Text(dir, name), 10, 64)
+	return n
+}
+
+// Glob is for patterns that are known to be well formed.
+func Glob(pattern string) []string {
+	matches, _ := filepath.Glob(pattern)
+	return matches
+}
