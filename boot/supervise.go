@@ -25,7 +25,7 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	if !d.NeedsSupervisor() {
 		return nil
 	}
-	k, err := kernel.Open(ctx)
+	k, err := kernel.Connect()
 	if err != nil {
 		return final(stageKernel, exitKernel, "%w", err)
 	}

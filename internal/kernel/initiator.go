@@ -45,6 +45,11 @@ func Open(ctx context.Context) (*Initiator, error) {
 			return nil, err
 		}
 	}
+	return Connect()
+}
+
+// Connect is [Open] for a host that has a session already, and so the drivers.
+func Connect() (*Initiator, error) {
 	text, err := os.ReadFile(handleFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s is missing; mount /sys, and use a kernel with CONFIG_ISCSI_TCP", handleFile)

@@ -25,14 +25,36 @@ const (
 // address detection, and with the kernel's names none waits for a renaming.
 const commonWords = "quiet ro init=/sbin/stamp rootfstype=ext4 fastboot ipv6.disable=1 net.ifnames=0 rd.iscsi.initiator=" + initiator
 
-// landmarks end the stages of our boot, as the kernel log has them.
-var landmarks = [][2]string{
-	{"start, network driver and DHCP", "iscsiboot: network: eth0"},
-	{"storage modules and login", "iscsiboot: login:"},
-	{"hand-off and scan", "iscsiboot: disk: /dev"},
-	{"file system module and mount", "iscsiboot: root: mounted"},
-	{"switch to the root's init", "root init starts"},
+// landmark is the line of the kernel log that ends a stage.
+type landmark struct{ stage, line string }
+
+// landmarks are for the two boots whose stages are shown.
+var landmarks = map[string][]landmark{
+	ours: {
+		{"Start, modules and DHCP, side by side", "iscsiboot: network: eth0"},
+		{"The last modules, and login", "iscsiboot: login:"},
+		{"Hand-off and scan", "iscsiboot: disk: /dev"},
+		{"Hand-over of the network, and mount", "iscsiboot: root: mounted"},
+		{"Switch to the root's init", "root init starts"},
+	},
+	busybox: {
+		{"Modules", "modules are loaded"},
+		{"DHCP", "DHCP is done"},
+		{"iscsistart, until it creates the session", "scsi host0"},
+		{"Login and scan", "Attached SCSI disk"},
+		{"Mount and switch to the root's init", "root init starts"},
+	},
 }
+
+// stampScript is the root's init. Where /proc is mounted, it also logs the
+// hundredths of a second spent outside the kernel.
+const stampScript = `#!/bin/sh
+echo root init starts >/dev/kmsg
+[ -e /proc/stat ] && read -r _ user _ </proc/stat && echo "user time $user" >/dev/kmsg
+exec /sbin/init
+`
+
+const outsideKernel = "Of all that, outside the kernel"
 
 type contestant struct {
 	name string
@@ -44,7 +66,7 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 	first := lab.New(t)
 	root := first.RootDisk(lab.Root{Contents: lab.Contents{Files: map[string]string{
 		"/etc/os-release": "ID=lab\n",
-		"/sbin/stamp":     "#!/bin/sh\necho root init starts >/dev/kmsg\nexec /sbin/init\n",
+		"/sbin/stamp":     stampScript,
 	}}})
 	serve := func(l *lab.Lab, dhcp ...string) *lab.Lab {
 		server := l.Host("server", "192.0.2.1")
@@ -68,28 +90,33 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 		{dracutStock, func() func() *lab.Guest { return dracut(t, l, "network network-legacy iscsi", "ip=eth0:dhcp") }},
 		{dracutOurs, func() func() *lab.Guest { return dracut(t, l, "iscsiboot", "") }},
 	}
-	var names, stageNames []string
+	var names []string
 	boots := map[string]func() *lab.Guest{}
 	for _, c := range contestants {
 		if strings.Contains(c.name, only) {
 			names, boots[c.name] = append(names, c.name), c.prepare()
 		}
 	}
-	times, stages := samples{}, samples{}
+	times, stages := samples{}, map[string]samples{ours: {}, busybox: {}}
 	for round := range rounds {
 		for _, name := range names {
 			g := boots[name]()
-			log := g.Must("dmesg | grep -E 'as init process|iscsiboot:|root init starts'")
+			log := g.Must("dmesg | sed -n '/as init process/,$p'")
 			g.Kill()
 			began := stamp(t, log, "as init process")
 			times.add(name, stamp(t, log, "root init starts")-began)
 			fmt.Fprintf(os.Stderr, "round %d: %s: %.2f s\n", round+1, name, times[name][round])
-			for _, mark := range landmarks {
-				if name == ours {
-					ended := stamp(t, log, mark[1])
-					stages.add(mark[0], ended-began)
-					began = ended
+			for _, mark := range landmarks[name] {
+				ended := stamp(t, log, mark.line)
+				stages[name].add(mark.stage, ended-began)
+				began = ended
+			}
+			var ticks float64
+			if _, rest, _ := strings.Cut(log, "user time "); name == ours {
+				if _, err := fmt.Sscan(rest, &ticks); err != nil {
+					t.Fatalf("no user time in:\n%s", log)
 				}
+				stages[ours].add(outsideKernel, ticks/100)
 			}
 		}
 	}
@@ -100,10 +127,13 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 		goal{ours: dracutOurs, theirs: dracutStock, atMost: 0.6},
 		goal{ours: oursByName, theirs: ours, atMost: 1.1},
 		goal{ours: oursByList, theirs: ours, atMost: 1.2})
-	for _, mark := range landmarks {
-		stageNames = append(stageNames, mark[0])
+	for _, name := range []string{ours, busybox} {
+		var rows []string
+		for _, mark := range landmarks[name] {
+			rows = append(rows, mark.stage)
+		}
+		report("Seconds in the stages of "+name, stages[name], append(rows, outsideKernel))
 	}
-	report("Seconds in iscsiboot's stages", stages, stageNames)
 	return times
 }
 
@@ -121,13 +151,16 @@ func stamp(t lab.T, log, text string) float64 {
 }
 
 // busyboxScript is the least that a hand-written initramfs can do. It knows its
-// modules, interface, target and device beforehand.
+// modules, interface, target and device beforehand, and leaves out the checksums
+// that only some processors can load.
 func busyboxScript(l *lab.Lab) func() *lab.Guest {
 	contents := lab.OpenISCSI()
 	contents.Files = map[string]string{"/init": `#!/bin/sh
 /bin/mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
-while read -r module; do insmod "$module" 2>/dev/null; done </etc/lab/modules
-` + peerAttach + `
+while read -r module; do case $module in */arch/*) ;; *) insmod "$module" ;; esac; done </etc/lab/modules
+echo modules are loaded >/dev/kmsg
+udhcpc -q; echo DHCP is done >/dev/kmsg
+` + peerLogin + `
 mount -r -t ext4 /dev/sda /mnt; mount --move /dev /mnt/dev
 exec switch_root /mnt /sbin/stamp
 `}

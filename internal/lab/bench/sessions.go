@@ -10,7 +10,8 @@ import (
 const (
 	ourAttach  = "iscsiboot attach --initiator " + initiator
 	untilDisk  = "until [ -b /dev/sda ]; do usleep 5000; done"
-	peerAttach = "udhcpc -q && iscsistart -i " + initiator + " -t " + target + " -g 1 -a 192.0.2.1 && " + untilDisk
+	peerAttach = "udhcpc -q && " + peerLogin
+	peerLogin  = "iscsistart -i " + initiator + " -t " + target + " -g 1 -a 192.0.2.1 && " + untilDisk
 
 	mebibytes = 128
 )
