@@ -172,3 +172,30 @@ func TestDHCPKeyRenewal(t *testing.T) {
 	s.expectSigned(t, dhcpRequest)
 	expectPackets(t, l.Net, "dhcp.option.dhcp == 3 && ip.dst == 192.0.2.1 && dhcp.option.type == 90", true)
 }
+
+// The rogue has a copy of the disk, and answers each DHCPINFORM with which the
+// supervisor looks for the lost target.
+func TestDHCPKeyHoldsAfterTheBoot(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	s, _ := signingServer(t, l, l.Net, "192.0.2.1", leases4, "dhcp-option=option:T1,3", option17(pathTo("192.0.2.2", rootName)))
+	root := lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.RootDisk(lab.Root{})}}
+	target, rogue := l.Host("storage", "192.0.2.2").Tgt(root), l.Host("rogue", "192.0.2.200")
+	g := l.Boot(lab.Boot{Config: withKey})
+	g.WaitRoot()
+
+	// The server's answer to a renewal is signed, but an unsigned copy comes first.
+	s.with(func() { s.fault = func(plain, signed []byte) [][]byte { return [][]byte{plain, signed} } })
+	g.WaitConsole("the DHCPACK from 192.0.2.1 is not signed")
+	expectPackets(t, l.Net, "dhcp.option.dhcp == 3 && ip.dst == 192.0.2.1 && dhcp.option.type == 90", true)
+
+	s.with(func() { s.fault = func(_, _ []byte) [][]byte { return nil } })
+	rogue.Tgt(root)
+	rogue.Dnsmasq(option17(pathTo("192.0.2.200", rootName)))
+	target.Kill()
+	g.WaitConsole("the DHCPACK from 192.0.2.200 is not signed")
+	target.Start()
+	g.WaitConsole("is up at 192.0.2.2:3260")
+	s.expectSigned(t, dhcpInform)
+	nothingSentToRogue(t, l)
+}
