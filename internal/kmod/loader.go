@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -122,6 +123,7 @@ func insert(name, parameters string) error {
 	if loaded(name) {
 		return nil
 	}
+	defer yield()()
 	for {
 		switch err := unix.FinitModule(int(f.Fd()), parameters, 0); {
 		case errors.Is(err, unix.EINTR):
@@ -134,3 +136,20 @@ func insert(name, parameters string) error {
 }
 
 func processor() string { return sysfs.Text("/sys/devices/system/cpu", "modalias") }
+
+// yield lets the process's other threads go first. Verifying and linking a module
+// is long work, which on one processor then fills the waits for the network
+// instead of delaying each packet.
+func yield() (restore func()) {
+	const lowest, bias = 19, 20 // the system call returns 20 less the nice value
+	// Linux gives each thread a priority of its own.
+	runtime.LockOSThread()
+	was, err := unix.Getpriority(unix.PRIO_PROCESS, 0)
+	if err != nil || unix.Setpriority(unix.PRIO_PROCESS, 0, lowest) != nil {
+		return runtime.UnlockOSThread
+	}
+	return func() {
+		_ = unix.Setpriority(unix.PRIO_PROCESS, 0, bias-was) // whoever may load modules may do this
+		runtime.UnlockOSThread()
+	}
+}

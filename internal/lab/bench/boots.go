@@ -93,7 +93,7 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 	var names []string
 	boots := map[string]func() *lab.Guest{}
 	for _, c := range contestants {
-		if strings.Contains(c.name, only) {
+		if strings.HasPrefix(c.name, only) {
 			names, boots[c.name] = append(names, c.name), c.prepare()
 		}
 	}

@@ -37,7 +37,7 @@ type goal struct {
 
 func main() {
 	rounds := flag.Int("rounds", 5, "measurements of each contestant")
-	only := flag.String("only", "", "run just the boots whose name has this text; \"session\" for no boots")
+	only := flag.String("only", "", "run just the boots whose name starts with this; \"session\" for no boots")
 	chart := flag.String("chart", "docs/boot-times.svg", "where to draw the boot times; only after a whole run")
 	flag.Parse()
 	lab.Main(lab.Program("bench", os.Stderr, func(t lab.T) {
