@@ -37,8 +37,11 @@ func TestPID1HandsOverToInit(t *testing.T) {
 		1: l.RootDisk(lab.Root{Marker: "decoy"}),
 		2: l.RootDisk(lab.Root{Marker: "named", Table: "gpt", PartLabel: "my root", Before: []string{"uefi"}, Init: "/opt/start"}),
 	})
-	g := l.Boot(lab.Boot{Cmdline: `quiet root="PARTLABEL=my root" rw rootflags=noatime,commit=7 rootfstype=xfs,ext4 init=/opt/start ` +
-		`iscsi_username=user iscsi_password=placeholder12 COLOUR=green single -- extra`})
+	// The kernel runs modprobe when Go tries the IPv6 that is turned off.
+	const signalInit = "#!/busybox sh\nfor s in HUP INT QUIT ABRT TERM USR1 PIPE; do kill -$s 1 || exit; done; echo 'signalled PID 1' >/dev/kmsg\n"
+	g := l.Boot(lab.Boot{Files: map[string]string{"/sbin/modprobe": signalInit}, Copy: map[string]string{"/busybox": lab.Package(t, "busybox-static") + "/bin/busybox"},
+		Cmdline: `quiet ipv6.disable=1 root="PARTLABEL=my root" rw rootflags=noatime,commit=7 rootfstype=xfs,ext4 init=/opt/start ` +
+			`iscsi_username=user iscsi_password=placeholder12 COLOUR=green single -- extra`})
 
 	pid1Expect(t, g.WaitRoot(), "marker=named pid=1 init=/opt/start args=[single extra]", "options=rw,noatime,commit=7", "mounts=/proc,/sys,/dev,/run ")
 	if env := g.Must("cat /proc/1/environ"); !strings.Contains(env, "COLOUR=green") || strings.Contains(env, "placeholder12") {
@@ -50,6 +53,10 @@ func TestPID1HandsOverToInit(t *testing.T) {
 	g.Must(`for i in $(seq 600); do r=` + supervisorDir + `/root; [ -e $r/etc -a ! -e $r/init -a ! -e $r/lib/iscsiboot/modules/index ] && exec test -e /marker; usleep 100000; done; ls ` + supervisorDir + `/root; exit 1`)
 	// Go raises its own limit on open files, and handles most signals.
 	pid1Expect(t, g.Must("ulimit -n; grep SigBlk /proc/self/status"), "1024\n", "SigBlk:\t0000000000000000")
+	pid1Expect(t, g.Must("cat /proc/1/timerslack_ns"), "50000\n")
+	contains(t, g.Must("dmesg | sed '/root: starting/q'"), "signalled PID 1")
+	// The supervisor gives way to init only until it has tidied up.
+	awaitInGuest(g, `[ "$(cut -d' ' -f19 `+supervisorDir+`/task/*/stat | sort -u)" = 0 ]`)
 }
 
 func TestPID1FindsTheRootAmongPartitions(t *testing.T) {
