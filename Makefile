@@ -56,8 +56,9 @@ size: build
 	@bytes=$$(wc -c <bin/iscsiboot) && echo "bin/iscsiboot: $$bytes bytes; the limit is $(MAX_BYTES)" && \
 		[ $$bytes -le $(MAX_BYTES) ]
 
+# With the flags of a release, so that the tests of other architectures reuse the work.
 cross:
-	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch go build ./... || exit; done
+	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch scripts/build ./... || exit; done
 
 clean:
 	rm -rf bin dist
