@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -99,13 +100,13 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 	}
 	times, stages := samples{}, map[string]samples{ours: {}, busybox: {}}
 	for round := range rounds {
-		for _, name := range names {
+		for _, name := range turns(names) {
 			g := boots[name]()
 			log := g.Must("dmesg | sed -n '/as init process/,$p'")
 			g.Kill()
 			began := stamp(t, log, "as init process")
 			times.add(name, stamp(t, log, "root init starts")-began)
-			fmt.Fprintf(os.Stderr, "round %d: %s: %.2f s\n", round+1, name, times[name][round])
+			fmt.Fprintf(os.Stderr, "round %d: %s: %.2f s\n", round+1, name, times[name][len(times[name])-1])
 			for _, mark := range landmarks[name] {
 				ended := stamp(t, log, mark.line)
 				stages[name].add(mark.stage, ended-began)
@@ -135,6 +136,13 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 		report("Seconds in the stages of "+name, stages[name], append(rows, outsideKernel))
 	}
 	return times
+}
+
+// turns gives the order of one round. A long boot averages out the moments in
+// which the machine is slow, and a short one does not, so those come thrice.
+func turns(names []string) []string {
+	short := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !strings.HasPrefix(name, ours) && name != busybox })
+	return slices.Concat(short, short, names)
 }
 
 // stamp returns the time of the first line of a kernel log that has text.

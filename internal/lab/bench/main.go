@@ -36,7 +36,7 @@ type goal struct {
 }
 
 func main() {
-	rounds := flag.Int("rounds", 5, "measurements of each contestant")
+	rounds := flag.Int("rounds", 5, "measurements of each contestant; thrice as many of the short boots")
 	only := flag.String("only", "", "run just the boots whose name starts with this; \"session\" for no boots")
 	chart := flag.String("chart", "docs/boot-times.svg", "where to draw the boot times; only after a whole run")
 	flag.Parse()
@@ -89,8 +89,8 @@ func drawChart(s samples, names ...string) []byte {
 	height := row*len(names) + 45
 	svg := fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="14">
 <rect width="100%%" height="100%%" fill="white"/>
-<text x="10" y="22" font-weight="bold">Seconds from /init to the root's init, in an emulated guest (median of %d)</text>
-`, width, height, len(s[names[0]]))
+<text x="10" y="22" font-weight="bold">Seconds from /init to the root's init, in an emulated guest (medians)</text>
+`, width, height)
 	for i, name := range names {
 		y, length, colour := 36+i*row, s.median(name)/longest*barRoom, "#9aa5b1"
 		if strings.Contains(name, "iscsiboot") {
