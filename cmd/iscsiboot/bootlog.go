@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
@@ -39,12 +41,12 @@ func bootLog(level int, line string) {
 // writeKernelLog opens the log for each record, because the kernel throttles
 // each open file to ten records in five seconds.
 func writeKernelLog(record string) bool {
-	f, err := os.OpenFile("/dev/kmsg", os.O_WRONLY, 0)
+	fd, err := unix.Open("/dev/kmsg", unix.O_WRONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}
-	defer f.Close()
-	_, err = f.WriteString(record)
+	defer unix.Close(fd)
+	_, err = unix.Write(fd, []byte(record))
 	return err == nil
 }
 

@@ -1,10 +1,10 @@
 package jsonlite
 
 import (
-	"encoding"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"net/netip"
 	"reflect"
 	"strconv"
 	"strings"
@@ -114,8 +114,12 @@ func (d *decoder) string() (string, error) {
 }
 
 func setString(v reflect.Value, s string) error {
-	if u, ok := v.Addr().Interface().(encoding.TextUnmarshaler); ok {
-		return u.UnmarshalText([]byte(s))
+	// encoding.TextUnmarshaler would link that method of every type, time.Time's among them.
+	switch target := v.Addr().Interface().(type) {
+	case *netip.Addr:
+		return target.UnmarshalText([]byte(s))
+	case *netip.Prefix:
+		return target.UnmarshalText([]byte(s))
 	}
 	switch {
 	case v.Kind() == reflect.String:

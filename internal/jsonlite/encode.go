@@ -1,7 +1,7 @@
 // Package jsonlite writes and reads the JSON of plain structs as encoding/json
 // does, at a tenth of its cost to the agent's size. It knows booleans, integers,
-// strings, slices, pointers, structs with the tags "-" and omitempty, text
-// marshalers and, for writing, maps with string keys.
+// strings, slices, pointers, structs with the tags "-" and omitempty, netip's
+// Addr and Prefix and, for writing, other text marshalers and maps with string keys.
 //
 // It reads only what iscsiboot wrote itself: keys match exactly.
 package jsonlite

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"os"
 	"strconv"
 	"strings"
 
@@ -14,8 +13,7 @@ import (
 // daemon's netlink socket, because connecting to its control socket would make
 // systemd start it.
 func Iscsid() int {
-	table, _ := os.ReadFile("/proc/net/netlink")
-	for line := range strings.Lines(string(table)) {
+	for line := range strings.Lines(sysfs.Read("/proc/net/netlink")) {
 		// The columns are socket, protocol, port and groups. Only root can join
 		// a group, and iscsid takes its process ID for the port.
 		f := strings.Fields(line)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 	"github.com/iscsiboot/iscsiboot/internal/uevent"
 )
 
@@ -88,8 +89,8 @@ func (d *Drivers) scan(ctx context.Context, bus string, networkOnly bool) {
 	devices, _ := os.ReadDir(dir) // the bus may not exist
 	for _, device := range devices {
 		path := filepath.Join(dir, device.Name())
-		if alias, err := os.ReadFile(path + "/modalias"); err == nil {
-			d.offer(ctx, path, strings.TrimSpace(string(alias)), networkOnly)
+		if alias := sysfs.Text(path, "modalias"); alias != "" {
+			d.offer(ctx, path, alias, networkOnly)
 		}
 	}
 }

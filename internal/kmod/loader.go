@@ -34,8 +34,7 @@ func newLoader() (*loader, error) {
 	if err != nil {
 		return nil, err
 	}
-	cmdline, _ := os.ReadFile("/proc/cmdline") // without it, modules get their defaults
-	return &loader{index: index, options: parseOptions(string(cmdline)), insert: insert, loaded: loaded, processor: processor}, nil
+	return &loader{index: index, options: parseOptions(sysfs.Read("/proc/cmdline")), insert: insert, loaded: loaded, processor: processor}, nil
 }
 
 // unfit reports whether a module is for processors with features that this one
@@ -112,20 +111,20 @@ func (l *loader) load(ctx context.Context, name string, parents []string) error 
 }
 
 func insert(name, parameters string) error {
-	f, err := os.Open(filepath.Join(Dir, name+".ko"))
+	fd, err := unix.Open(filepath.Join(Dir, name+".ko"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return err
 	}
-	defer f.Close()
+	defer unix.Close(fd)
 	// The kernel notices a second load only after it has read and verified the
 	// whole file, so callers take turns. Without the lock it is merely slower.
-	_ = unix.Flock(int(f.Fd()), unix.LOCK_EX)
+	_ = unix.Flock(fd, unix.LOCK_EX)
 	if loaded(name) {
 		return nil
 	}
 	defer yield()()
 	for {
-		switch err := unix.FinitModule(int(f.Fd()), parameters, 0); {
+		switch err := unix.FinitModule(fd, parameters, 0); {
 		case errors.Is(err, unix.EINTR):
 		case errors.Is(err, unix.EEXIST):
 			return nil

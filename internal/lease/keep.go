@@ -55,18 +55,18 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	var keepers []*keeper
 	saving := &sync.Mutex{}
 	for buf := make([]byte, 1024); ; {
+		for _, k := range keepers {
+			select {
+			case k.changed <- struct{}{}:
+			default:
+			}
+		}
 		all, err := recorded()
 		for _, h := range all {
 			if !slices.ContainsFunc(keepers, func(k *keeper) bool { return k.key == h.key() }) {
 				k := &keeper{key: h.key(), changed: make(chan struct{}, 1), saving: saving, trust: trust, log: log}
 				keepers = append(keepers, k)
 				running.Go(func() { k.run(ctx) })
-			}
-		}
-		for _, k := range keepers {
-			select {
-			case k.changed <- struct{}{}:
-			default:
 			}
 		}
 		var again time.Time

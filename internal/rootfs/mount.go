@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // genericOptions are the options that mount(8) turns into flags, each with the
@@ -74,7 +74,7 @@ func (c Config) types(v volume) []string {
 
 // LoadDriver makes sure that the kernel knows a type of file system.
 func LoadDriver(ctx context.Context, fsType string) error {
-	if known, _ := os.ReadFile("/proc/filesystems"); strings.Contains(string(known), "\t"+fsType+"\n") {
+	if strings.Contains(sysfs.Read("/proc/filesystems"), "\t"+fsType+"\n") {
 		return nil
 	}
 	return kmod.Load(ctx, "fs-"+fsType)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os"
 	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // Self names this process by its ID and start time, which no later one shares.
@@ -17,8 +19,8 @@ func Runs(owner string) bool {
 
 func process(pid string) string {
 	const state, startTime = 0, 19 // among the fields that follow the name
-	stat, _ := os.ReadFile("/proc/" + pid + "/stat")
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	stat := sysfs.Read("/proc/" + pid + "/stat")
+	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
 	if len(fields) <= startTime || fields[state] == "Z" {
 		return ""
 	}

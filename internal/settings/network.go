@@ -169,7 +169,7 @@ func setBootDev(p *parser, v string) error {
 
 func setRoute(p *parser, v string) error {
 	f := append(splitFields(v), "", "")
-	dest, destErr := netip.ParsePrefix(strings.NewReplacer("[", "", "]", "").Replace(f[0]))
+	dest, destErr := netip.ParsePrefix(withoutBrackets(f[0]))
 	gateway, err := parseAddr(f[1])
 	switch {
 	case destErr != nil:

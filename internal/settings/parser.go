@@ -126,22 +126,18 @@ func (p *parser) unknown() error {
 	name := strings.ToLower(strings.TrimRight(p.word.key, "."))
 	ours := strings.HasPrefix(name, ownPrefix)
 	peers := strings.HasPrefix(name, "rd.iscsi.") || strings.HasPrefix(name, "iscsi_") && !strings.Contains(name, ".")
-	hint := "see iscsiboot --help"
-	if near := nearest(name); near != "" {
-		hint = "did you mean " + near + "?"
-	}
 	switch why := unhonouredNetworkKey(name); {
 	case why != "":
 		p.warn("ignored; %s", why)
 	case ours && !p.kernel:
-		return fmt.Errorf("%s: unknown setting %s; %s", p.word.where, p.word.key, hint)
+		return fmt.Errorf("%s: unknown setting %s; %s", p.word.where, p.word.key, hint(name))
 	case p.source != Cmdline && !peers && p.afterSecret && p.word.hasValue:
 		return fmt.Errorf("%s: an unknown word follows a secret; put a value that has spaces in quotes", p.word.where)
 	case p.source != Cmdline && !p.word.hasValue && !peers:
 		// Not shown: it may be the second half of a secret.
 		return fmt.Errorf("%s: a word is not key=value; put a value that has spaces in quotes", p.word.where)
 	case ours || peers || p.source != Cmdline:
-		p.warn("unknown setting, ignored; %s", hint)
+		p.warn("unknown setting, ignored; %s", hint(name))
 	}
 	return nil
 }

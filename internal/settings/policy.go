@@ -45,7 +45,7 @@ func checkRange(_ *parser, v string) error {
 }
 
 func parseRange(v string) (netip.Prefix, error) {
-	text := strings.NewReplacer("[", "", "]", "").Replace(v)
+	text := withoutBrackets(v)
 	if addr, err := netip.ParseAddr(text); err == nil {
 		return addr.Unmap().WithZone("").Prefix(addr.Unmap().BitLen())
 	}

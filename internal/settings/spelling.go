@@ -1,5 +1,13 @@
 package settings
 
+// hint says what to do about an unknown key.
+func hint(name string) string {
+	if near := nearest(name); near != "" {
+		return "did you mean " + near + "?"
+	}
+	return "see iscsiboot --help"
+}
+
 // nearest returns a key that name may be a slip for.
 func nearest(name string) string {
 	const maxSlips = 3

@@ -11,7 +11,7 @@ import (
 // parseTime reads seconds, or a duration with its unit.
 func parseTime(v string, to *time.Duration) error {
 	text := v
-	if _, err := strconv.ParseFloat(v, 64); err == nil {
+	if strings.Trim(v, "+.0123456789") == "" {
 		text += "s"
 	}
 	d, err := time.ParseDuration(text)
@@ -20,6 +20,11 @@ func parseTime(v string, to *time.Duration) error {
 	}
 	*to = d
 	return nil
+}
+
+// withoutBrackets reads [2001:db8::]/32 and [2001:db8::/32] alike.
+func withoutBrackets(v string) string {
+	return strings.ReplaceAll(strings.ReplaceAll(v, "[", ""), "]", "")
 }
 
 func parseChoice(v string, to *string, choices ...string) error {

@@ -4,16 +4,41 @@
 package sysfs
 
 import (
-	"os"
+	"errors"
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
+
+// Read returns a whole file. A boot reads hundreds, and for each package os
+// would make ten system calls, most of them to enrol it with the poller.
+func Read(path string) string {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.EINTR) {
+		return Read(path)
+	} else if err != nil {
+		return ""
+	}
+	defer unix.Close(fd)
+	var text strings.Builder
+	for buffer := make([]byte, 512); ; {
+		switch n, err := unix.Read(fd, buffer); {
+		case errors.Is(err, unix.EINTR):
+		case err != nil:
+			return ""
+		case n == 0:
+			return text.String()
+		default:
+			text.Write(buffer[:n])
+		}
+	}
+}
 
 // Text returns a file's value without the white space round it.
 func Text(dir, name string) string {
-	data, _ := os.ReadFile(filepath.Join(dir, name))
-	if value := strings.TrimSpace(string(data)); value != "(null)" { // how the kernel prints an unset string
+	if value := strings.TrimSpace(Read(filepath.Join(dir, name))); value != "(null)" { // how the kernel prints an unset string
 		return value
 	}
 	return ""
