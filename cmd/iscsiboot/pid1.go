@@ -94,8 +94,10 @@ func startWorker(env []string) (pid int, channel *os.File, err error) {
 
 // awaitEnd says how the worker ended.
 func awaitEnd(worker int) error {
-	status := spawn.Wait(worker)
-	if status.Signaled() {
+	status, err := spawn.Wait(worker)
+	if err != nil {
+		return fmt.Errorf("the worker process ended: %w", err)
+	} else if status.Signaled() {
 		return fmt.Errorf("the worker process was ended by %s; if the kernel log says that memory ran out, add some", unix.SignalName(status.Signal()))
 	}
 	return fmt.Errorf("the worker process crashed with status %d; please report the lines above as a bug", status.ExitStatus())

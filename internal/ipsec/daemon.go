@@ -130,7 +130,7 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 	h.mu.Lock()
 	d.pid = 0
 	h.mu.Unlock()
-	if status := spawn.Wait(pid); status.Signaled() {
+	if status, err := spawn.Wait(pid); err == nil && status.Signaled() {
 		return errors.New("charon was ended by " + unix.SignalName(status.Signal()))
 	}
 	return fmt.Errorf("charon ended, saying %q", last)

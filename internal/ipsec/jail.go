@@ -103,7 +103,7 @@ func (j *jail) furnish() error {
 	}
 	listing, _ := io.ReadAll(output)
 	_ = output.Close()
-	spawn.Wait(pid)
+	_, _ = spawn.Wait(pid) // the listing says it all
 	// Each line ends in a file and its address, unless it is a complaint.
 	for _, line := range strings.Split(strings.TrimSpace(string(listing)), "\n") {
 		found, _, ok := strings.Cut(line, " (0x")

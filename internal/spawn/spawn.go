@@ -45,18 +45,20 @@ func Run(ctx context.Context, argv ...string) error {
 	text, _ := io.ReadAll(io.LimitReader(output, maxOutput))
 	_, _ = io.Copy(io.Discard, output)
 	stop()
-	if status := Wait(pid); status != 0 {
-		return fmt.Errorf("exit status %d: %s", status.ExitStatus(), strings.Join(strings.Fields(string(text)), " "))
+	status, err := Wait(pid)
+	if err != nil || status == 0 {
+		return err
 	}
-	return nil
+	return fmt.Errorf("exit status %d: %s", status.ExitStatus(), strings.Join(strings.Fields(string(text)), " "))
 }
 
-// Wait returns how a child ended.
-func Wait(pid int) (status unix.WaitStatus) {
-	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
-		_, err = unix.Wait4(pid, &status, 0, nil)
+// Wait returns how a child ended. That is lost if the process ignores SIGCHLD.
+func Wait(pid int) (status unix.WaitStatus, err error) {
+	for {
+		if _, err := unix.Wait4(pid, &status, 0, nil); !errors.Is(err, unix.EINTR) {
+			return status, os.NewSyscallError("wait4", err)
+		}
 	}
-	return status
 }
 
 // timerSlack is how late the timers of an [Agent] may fire: a tick at 250 Hz.

@@ -1,4 +1,4 @@
-// Package sysfs reads the kernel's one-value files, in /sys and /proc. Such a
+// Package sysfs reads the kernel's small files, in /sys and /proc. Such a
 // file may be missing from one kernel, or vanish with its device, so a value
 // that cannot be read is simply empty.
 package sysfs
