@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"os"
 	"path/filepath"
 )
 
@@ -42,42 +41,6 @@ func boardFor(t T, arch string) board {
 		b.kernel = k.Vmlinuz
 	}
 	return b
-}
-
-// KernelFor is DebianKernel for a GOARCH. A foreign kernel has no Vmlinux, and
-// none of depmod's files.
-func KernelFor(t T, arch string) Kernel {
-	t.Helper()
-	if native(arch) {
-		return DebianKernel(t)
-	}
-	k, err := findKernel(foreignPackage(t, arch, foreign[arch].kernel))
-	check(t, err)
-	k.Vmlinux = ""
-	return k
-}
-
-// AgentFor is Binary for iscsiboot and a GOARCH.
-func AgentFor(t T, arch string) string {
-	t.Helper()
-	if native(arch) {
-		return Binary(t, "iscsiboot")
-	}
-	return Build(t, arch, "./cmd/iscsiboot")
-}
-
-// Build builds any Go program for a GOARCH as a release is built, once per
-// process, and returns its path.
-func Build(t T, arch, pkg string) string {
-	t.Helper()
-	mustBeIsolated(t)
-	path, err := once("binary "+arch+" "+pkg, func() (string, error) {
-		path := filepath.Join(os.Getenv(binEnv), arch, filepath.Base(pkg))
-		_, err := outside(Source(t), "GOARCH="+arch, "scripts/build", "-buildvcs=false", "-o", path, pkg)
-		return path, err
-	})
-	check(t, err)
-	return path
 }
 
 // Userland returns what a Root needs to run on a 386 or arm64 machine.
@@ -134,14 +97,4 @@ func foreignPackage(t T, arch, name string) string {
 	})
 	check(t, err)
 	return dir
-}
-
-// URoot runs u-root's builder in the source tree, and returns the image that it makes.
-func (l *Lab) URoot(args ...string) string {
-	l.t.Helper()
-	image := l.newPath("u-root.cpio")
-	// The builder asks for "go build -a", which would compile the standard library each time.
-	_, err := outside(Source(l.t), append([]string{"CGO_ENABLED=0", "go", "tool", "u-root", "-go-extra-args=-a=false", "-o", image}, args...)...)
-	check(l.t, err)
-	return image
 }

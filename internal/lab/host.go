@@ -185,3 +185,13 @@ func (h *Host) killAll() {
 		}
 	}
 }
+
+// ip runs several ip(8) commands in one process.
+func (h *Host) ip(commands ...string) {
+	h.t.Helper()
+	cmd := h.command("ip", "-batch", "-")
+	cmd.Stdin = strings.NewReader(strings.Join(commands, "\n") + "\n")
+	if _, err := output(cmd); err != nil {
+		h.t.Fatalf("lab: %q on %s: %v", commands, h.name, err)
+	}
+}

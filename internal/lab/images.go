@@ -29,6 +29,12 @@ type Boot struct {
 // Boot starts the guest and returns without waiting for it.
 func (l *Lab) Boot(b Boot) *Guest {
 	l.t.Helper()
+	return l.Guest(b.Machine, l.image(b), b.Cmdline)
+}
+
+// image returns the path of b's initramfs.
+func (l *Lab) image(b Boot) string {
+	l.t.Helper()
 	k := KernelFor(l.t, b.Arch)
 	builder := Binary(l.t, "iscsiboot-mkinitramfs")
 	args := []string{"--kernel-version", k.Version, "--root", k.Root, "--agent", AgentFor(l.t, b.Arch)}
@@ -60,7 +66,7 @@ func (l *Lab) Boot(b Boot) *Guest {
 		tr.add(Contents{Files: b.Files, Copy: b.Copy})
 		tr.appendTo(image)
 	}
-	return l.Guest(b.Machine, image, b.Cmdline)
+	return image
 }
 
 // Shell describes a guest that stays in a busybox initramfs and takes commands.
@@ -98,4 +104,14 @@ func (l *Lab) Shell(s Shell) *Guest {
 	image := l.newPath("initramfs.img")
 	tr.appendTo(image)
 	return l.Guest(s.Machine, image, s.Cmdline)
+}
+
+// URoot runs u-root's builder in the source tree, and returns the image that it makes.
+func (l *Lab) URoot(args ...string) string {
+	l.t.Helper()
+	image := l.newPath("u-root.cpio")
+	// The builder asks for "go build -a", which would compile the standard library each time.
+	_, err := outside(Source(l.t), append([]string{"CGO_ENABLED=0", "go", "tool", "u-root", "-go-extra-args=-a=false", "-o", image}, args...)...)
+	check(l.t, err)
+	return image
 }

@@ -4,7 +4,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"time"
 )
@@ -22,15 +21,14 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 	l, k := h.lab, DebianKernel(h.t)
 	dir := l.newPath("netboot")
 	check(h.t, os.Mkdir(dir, 0o755))
-	image := filepath.Join(dir, "initrd")
-	_, err := output(exec.Command(Binary(h.t, "iscsiboot-mkinitramfs"), "--kernel-version", k.Version, "--root", k.Root,
-		"--agent", Binary(h.t, "iscsiboot"), "--modules", "virtio_net,ext4", "--output", image))
-	check(h.t, err)
+	image := l.image(Boot{})
+	check(h.t, os.Symlink(image, filepath.Join(dir, "initrd")))
 	check(h.t, os.Symlink(k.Vmlinuz, filepath.Join(dir, "vmlinuz")))
 	script := "#!ipxe\n" + commands + "\nkernel vmlinuz " + kernelWords + " " + cmdline + "\ninitrd initrd\nboot\n"
 	check(h.t, os.WriteFile(filepath.Join(dir, "boot.ipxe"), []byte(script), 0o644))
 
 	var listener net.Listener
+	var err error
 	h.Do(func() { listener, err = net.Listen("tcp4", ":80") })
 	check(h.t, err)
 	server := &http.Server{Handler: http.FileServer(http.Dir(dir)), ReadHeaderTimeout: time.Minute}

@@ -3,6 +3,7 @@ package lab
 import (
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"os"
 	"strconv"
 	"strings"
@@ -18,7 +19,9 @@ const (
 // Writer returns what a guest needs for [Guest.Load], added to c.
 func Writer(t T, c Contents) Contents {
 	t.Helper()
-	c.Copy = map[string]string{"/usr/bin/writer": Binary(t, "../internal/lab/writer")}
+	copies := map[string]string{"/usr/bin/writer": Build(t, "", "./internal/lab/writer")}
+	maps.Copy(copies, c.Copy)
+	c.Copy = copies
 	return c
 }
 

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -69,12 +70,8 @@ for _ in $(seq 600); do [ -S /var/run/charon.vici ] && exit; sleep 0.1; done
 cat /tmp/charon.log; exit 1
 `,
 	}
-	for path, source := range c.Copy {
-		copies[path] = source
-	}
-	for path, text := range c.Files {
-		files[path] = text
-	}
+	maps.Copy(copies, c.Copy)
+	maps.Copy(files, c.Files)
 	c.Copy, c.Files, c.Programs = copies, files, append(c.Programs, "ip")
 	return c
 }

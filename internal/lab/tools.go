@@ -35,14 +35,29 @@ func Source(t T) string {
 	return ""
 }
 
-// Binary builds ./cmd/name as a release does, and returns its path. Each
-// command is built once per process.
+// Binary is [Build] for ./cmd/name and this machine.
 func Binary(t T, name string) string {
 	t.Helper()
+	return Build(t, "", "./cmd/"+name)
+}
+
+// AgentFor is [Build] for iscsiboot.
+func AgentFor(t T, arch string) string {
+	t.Helper()
+	return Build(t, arch, "./cmd/iscsiboot")
+}
+
+// Build builds any Go program for a GOARCH as a release is built, once per
+// process, and returns its path.
+func Build(t T, arch, pkg string) string {
+	t.Helper()
 	mustBeIsolated(t)
-	path, err := once("binary "+name, func() (string, error) {
-		path := filepath.Join(os.Getenv(binEnv), filepath.Base(name))
-		_, err := outside(Source(t), "scripts/build", "-buildvcs=false", "-o", path, filepath.Join(Source(t), "cmd", name))
+	if native(arch) {
+		arch = ""
+	}
+	path, err := once("binary "+arch+" "+pkg, func() (string, error) {
+		path := filepath.Join(os.Getenv(binEnv), arch, filepath.Base(pkg))
+		_, err := outside(Source(t), "GOARCH="+arch, "scripts/build", "-buildvcs=false", "-o", path, pkg)
 		return path, err
 	})
 	check(t, err)

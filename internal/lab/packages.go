@@ -1,38 +1,13 @@
 package lab
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
 )
-
-// A Kernel is Debian's current kernel, unpacked and never installed.
-type Kernel struct {
-	Version string // as uname -r prints it
-	Root    string // holds boot and lib/modules
-	Vmlinuz string
-	// Vmlinux is Vmlinuz decompressed, which QEMU enters through PVH.
-	Vmlinux string
-}
-
-// DebianKernel returns the kernel that linux-image-amd64 stands for.
-func DebianKernel(t T) Kernel {
-	t.Helper()
-	Need(t, "depmod", "kmod")
-	Need(t, "xz", "xz-utils")
-	root := Package(t, kernelPackage)
-	k, err := findKernel(root)
-	check(t, err)
-	return k
-}
-
-const kernelPackage = "linux-image-amd64"
 
 // Package returns the directory in which a Debian package lies unpacked,
 // downloading it into the user's cache if need be. Nothing is installed, and
@@ -140,40 +115,4 @@ func unpack(spec, dir string, kernel bool) error {
 		}
 	}
 	return os.Rename(root, dir)
-}
-
-func findKernel(root string) (Kernel, error) {
-	images, _ := filepath.Glob(filepath.Join(root, "boot", "vmlinuz-*"))
-	if len(images) != 1 {
-		return Kernel{}, fmt.Errorf("%s holds %d kernels, not one", root, len(images))
-	}
-	version := strings.TrimPrefix(filepath.Base(images[0]), "vmlinuz-")
-	return Kernel{Version: version, Root: root, Vmlinuz: images[0], Vmlinux: filepath.Join(root, "boot", "vmlinux")}, nil
-}
-
-func prepareKernel(root string) error {
-	k, err := findKernel(root)
-	if err != nil {
-		return err
-	}
-	if _, err := output(exec.Command("depmod", "--basedir", root, k.Version)); err != nil {
-		return err
-	}
-	image, err := os.ReadFile(k.Vmlinuz)
-	if err != nil {
-		return err
-	}
-	// The setup header, in Linux's x86 boot protocol.
-	const setupSects, payloadOffset = 0x1f1, 0x248
-	if len(image) < payloadOffset+4 {
-		return fmt.Errorf("%s is no bzImage", k.Vmlinuz)
-	}
-	start := (int(image[setupSects])+1)*512 + int(binary.LittleEndian.Uint32(image[payloadOffset:]))
-	xz := exec.Command("xz", "--decompress", "--single-stream")
-	xz.Stdin = bytes.NewReader(image[min(start, len(image)):])
-	elf, err := output(xz)
-	if err != nil {
-		return err
-	}
-	return os.WriteFile(k.Vmlinux, []byte(elf), 0o644)
 }
