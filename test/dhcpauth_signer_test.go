@@ -5,7 +5,6 @@ import (
 	"crypto/hmac"
 	"crypto/md5"
 	"encoding/binary"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -43,34 +42,13 @@ func signingServer(t *testing.T, l *lab.Lab, front *lab.Segment, addr string, co
 	back, server, box := l.Segment(), l.Host("server"), l.Host("signer")
 	server.Plug(back, addr)
 	s := &signer{passed: map[byte]int{}, lost: map[byte]int{}}
-	outer, inner := frameSocket(t, box, front), frameSocket(t, box, back)
+	outer, inner := rawPort(t, box, front), rawPort(t, box, back)
 	var running sync.WaitGroup
 	running.Go(func() { forwardFrames(outer, inner, s.request) })
 	running.Go(func() { forwardFrames(inner, outer, s.reply) })
 	t.Cleanup(func() { _, _ = outer.Close(), inner.Close(); running.Wait() })
 	server.Dnsmasq(config...)
 	return s, server
-}
-
-func frameSocket(t *testing.T, h *lab.Host, s *lab.Segment) *os.File {
-	t.Helper()
-	name := h.Plug(s, "").Name
-	h.Must("sh", "-ec", "echo 1 >/proc/sys/net/ipv6/conf/$0/disable_ipv6; ip link set $0 up; ip link show $0", name)
-	var fd int
-	var err error
-	h.Do(func() {
-		var link *net.Interface
-		if link, err = net.InterfaceByName(name); err == nil {
-			fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-		}
-		if err == nil {
-			err = unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL}), Ifindex: link.Index})
-		}
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	return os.NewFile(uintptr(fd), name)
 }
 
 // forwardFrames copies Ethernet frames, and has rewrite replace DHCPv4 messages.

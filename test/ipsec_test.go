@@ -19,11 +19,6 @@ const (
 	ourCharons  = `grep -lx iscsiboot-ike /proc/[0-9]*/comm | cut -d/ -f3`
 )
 
-// awaitInGuest repeats a shell condition in the guest, for a minute at most.
-func awaitInGuest(g *lab.Guest, condition string) {
-	g.Must("for _ in $(seq 200); do " + condition + " && exit; sleep 0.3; done; exit 1")
-}
-
 func TestIPsec(t *testing.T) {
 	t.Parallel()
 	const loadOffset = 64 << 20

@@ -4,7 +4,6 @@ package test
 
 import (
 	"encoding/json"
-	"strings"
 	"testing"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
@@ -19,24 +18,6 @@ const (
 
 	asHost = "rd.iscsi.initiator=" + hostName
 )
-
-// expect checks a command's exit code, and that its output has each of parts.
-func expect(t *testing.T, r lab.Result, code int, parts ...string) {
-	t.Helper()
-	if r.Code != code {
-		t.Fatalf("want exit code %d, got %v", code, r)
-	}
-	contains(t, r.Stdout+r.Stderr, parts...)
-}
-
-func contains(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
 
 // agent runs iscsiboot on h, whatever this machine's kernel command line is.
 func agent(t *testing.T, h *lab.Host, args ...string) lab.Result {

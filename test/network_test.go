@@ -32,20 +32,6 @@ func checkWith(t *testing.T, h *lab.Host, words ...string) lab.Result {
 	return agent(t, h, "check", "--cmdline", strings.Join(words, " "))
 }
 
-func expectPackets(t *testing.T, s *lab.Segment, filter string, want bool) {
-	t.Helper()
-	if got := s.Packets(filter); len(got) > 0 != want {
-		t.Errorf("packets that match %s: %q", filter, got)
-	}
-}
-
-func expectAbsent(t *testing.T, text, part string) {
-	t.Helper()
-	if strings.Contains(text, part) {
-		t.Errorf("%q should not be in:\n%s", part, text)
-	}
-}
-
 func netRecords(h *lab.Host) string { return h.Must("sh", "-c", "cat /run/iscsiboot/lease-*.json") }
 
 func TestNetworkStatic(t *testing.T) {
@@ -80,13 +66,6 @@ func TestNetworkStatic(t *testing.T) {
 	contains(t, h.Must("ip", "address", "show", "eth0"), "mtu 1500")
 	expectAbsent(t, h.Must("ip", "address"), "192.0.2.8")
 	expectPackets(t, l.Net, "dhcp || dhcpv6", false)
-}
-
-func equalText(t *testing.T, got, want string) {
-	t.Helper()
-	if got != want {
-		t.Errorf("got %q, want %q", got, want)
-	}
 }
 
 func TestNetworkIPv6Only(t *testing.T) {

@@ -21,15 +21,6 @@ func pid1Server(l *lab.Lab, luns lab.LUNs) (*lab.Host, *lab.Tgt) {
 	return server, server.Tgt(lab.Target{Name: pid1Target, LUNs: luns})
 }
 
-func pid1Expect(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if n := strings.Count(text, part); n != 1 {
-			t.Errorf("%q occurs %d times, want once, in:\n%s", part, n, text)
-		}
-	}
-}
-
 func TestPID1HandsOverToInit(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)
@@ -43,17 +34,17 @@ func TestPID1HandsOverToInit(t *testing.T) {
 		Cmdline: `quiet ipv6.disable=1 root="PARTLABEL=my root" rw rootflags=noatime,commit=7 rootfstype=xfs,ext4 init=/opt/start ` +
 			`iscsi_username=user iscsi_password=placeholder12 COLOUR=green single -- extra`})
 
-	pid1Expect(t, g.WaitRoot(), "marker=named pid=1 init=/opt/start args=[single extra]", "options=rw,noatime,commit=7", "mounts=/proc,/sys,/dev,/run ")
+	containsOnce(t, g.WaitRoot(), "marker=named pid=1 init=/opt/start args=[single extra]", "options=rw,noatime,commit=7", "mounts=/proc,/sys,/dev,/run ")
 	if env := g.Must("cat /proc/1/environ"); !strings.Contains(env, "COLOUR=green") || strings.Contains(env, "placeholder12") {
 		t.Errorf("init's environment is %q", env)
 	}
-	pid1Expect(t, g.Console(), "iscsiboot: root: mounted /dev/sd", "iscsiboot: root: starting /opt/start")
-	pid1Expect(t, g.Must("dmesg | grep iscsiboot:"), "root: mounted /dev/sd", "root: starting /opt/start")
+	containsOnce(t, g.Console(), "iscsiboot: root: mounted /dev/sd", "iscsiboot: root: starting /opt/start")
+	containsOnce(t, g.Must("dmesg | grep iscsiboot:"), "root: mounted /dev/sd", "root: starting /opt/start")
 	// The supervisor still has the initramfs as its root, and has emptied it.
 	g.Must(`for i in $(seq 600); do r=` + supervisorDir + `/root; [ -e $r/etc -a ! -e $r/init -a ! -e $r/lib/iscsiboot/modules/index ] && exec test -e /marker; usleep 100000; done; ls ` + supervisorDir + `/root; exit 1`)
 	// Go raises its own limit on open files, and handles most signals.
-	pid1Expect(t, g.Must("ulimit -n; grep SigBlk /proc/self/status"), "1024\n", "SigBlk:\t0000000000000000")
-	pid1Expect(t, g.Must("cat /proc/1/timerslack_ns"), "50000\n")
+	containsOnce(t, g.Must("ulimit -n; grep SigBlk /proc/self/status"), "1024\n", "SigBlk:\t0000000000000000")
+	containsOnce(t, g.Must("cat /proc/1/timerslack_ns"), "50000\n")
 	contains(t, g.Must("dmesg | sed '/root: starting/q'"), "signalled PID 1")
 	// The supervisor gives way to init only until it has tidied up.
 	awaitInGuest(g, `[ "$(cut -d' ' -f19 `+supervisorDir+`/task/*/stat | sort -u)" = 0 ]`)
@@ -76,8 +67,8 @@ func TestPID1FindsTheRootAmongPartitions(t *testing.T) {
 	tgt.Admin("--mode", "logicalunit", "--op", "new", "--tid", "1", "--lun", "1", "--backing-store", disk, "--blocksize", "4096")
 	g := l.Boot(lab.Boot{Modules: []string{"virtio_net", "ext4", "xfs", "btrfs"}, Cmdline: "loglevel=7"})
 
-	pid1Expect(t, g.WaitRoot(), "marker=btrfs", "device=/dev/sda4 options=ro,")
-	pid1Expect(t, g.Console(), "root: mounted /dev/sda4 (btrfs LABEL=system UUID=", " PARTUUID=")
+	containsOnce(t, g.WaitRoot(), "marker=btrfs", "device=/dev/sda4 options=ro,")
+	containsOnce(t, g.Console(), "root: mounted /dev/sda4 (btrfs LABEL=system UUID=", " PARTUUID=")
 }
 
 func TestPID1OutlivesItsWorkerAndAwaitsHardware(t *testing.T) {
@@ -99,7 +90,7 @@ func TestPID1OutlivesItsWorkerAndAwaitsHardware(t *testing.T) {
 	if out := g.Monitor("device_add e1000,netdev=eth0,romfile=,mac=" + g.NIC(0).MAC.String()); out != "" {
 		t.Fatal(out)
 	}
-	pid1Expect(t, g.WaitConsole("root: waiting for root=PARTUUID"), "/dev/sda (no known file system)")
+	containsOnce(t, g.WaitConsole("root: waiting for root=PARTUUID"), "/dev/sda (no known file system)")
 
 	g.Monitor("sendkey alt-sysrq-i") // kills every process but PID 1
 	g.WaitConsole("boot failed: the worker process was ended by SIGKILL")
@@ -107,8 +98,8 @@ func TestPID1OutlivesItsWorkerAndAwaitsHardware(t *testing.T) {
 
 	g.Monitor("drive_add 0 if=none,id=late,format=raw,file=" + local)
 	g.Monitor("device_add virtio-blk-pci,drive=late")
-	pid1Expect(t, g.WaitRoot(), "marker=late", "device=/dev/vda2")
-	pid1Expect(t, g.Must("ls /sys/class/iscsi_session"), "session")
+	containsOnce(t, g.WaitRoot(), "marker=late", "device=/dev/vda2")
+	containsOnce(t, g.Must("ls /sys/class/iscsi_session"), "session")
 }
 
 func TestPID1RetriesUntilInitRuns(t *testing.T) {
@@ -118,7 +109,7 @@ func TestPID1RetriesUntilInitRuns(t *testing.T) {
 	pid1Server(l, lab.LUNs{1: disk})
 	g := l.Boot(lab.Boot{Cmdline: "root=/dev/disk/by-label/system init=/start"})
 
-	pid1Expect(t, g.WaitConsole("boot failed: "), "root: cannot run /start", "interpreter")
+	containsOnce(t, g.WaitConsole("boot failed: "), "root: cannot run /start", "interpreter")
 	// Two bytes repair it, so that no attempt meets half a change.
 	data, err := os.ReadFile(disk)
 	if err != nil {
@@ -132,7 +123,7 @@ func TestPID1RetriesUntilInitRuns(t *testing.T) {
 	if _, err := f.WriteAt([]byte("sh"), int64(strings.Index(string(data), "#!/bin/no\n")+len("#!/bin/"))); err != nil {
 		t.Fatal(err)
 	}
-	pid1Expect(t, g.WaitRoot(), "pid=1", "mounts=/proc,/sys,/dev,/run ")
+	containsOnce(t, g.WaitRoot(), "pid=1", "mounts=/proc,/sys,/dev,/run ")
 }
 
 func TestPID1PowersOffWithoutInit(t *testing.T) {
@@ -144,7 +135,7 @@ func TestPID1PowersOffWithoutInit(t *testing.T) {
 	g := l.Boot(lab.Boot{Machine: lab.Machine{Reboot: true}, Cmdline: "root=UUID=" + id + " init=/absent", Config: "iscsiboot.onfail=poweroff\n"})
 
 	g.WaitExit()
-	pid1Expect(t, g.Console(), "cannot run init=/absent: /absent does not exist", "giving up (iscsiboot.onfail=poweroff)")
+	containsOnce(t, g.Console(), "cannot run init=/absent: /absent does not exist", "giving up (iscsiboot.onfail=poweroff)")
 }
 
 func TestPID1RebootsWhenTheRootNeverAppears(t *testing.T) {
@@ -153,7 +144,7 @@ func TestPID1RebootsWhenTheRootNeverAppears(t *testing.T) {
 	pid1Server(l, lab.LUNs{1: l.RootDisk(lab.Root{Label: "system"})})
 	g := l.Boot(lab.Boot{DefaultModules: true, Cmdline: "root=LABEL=typo iscsiboot.timeout=15 iscsiboot.onfail=reboot"})
 
-	pid1Expect(t, g.WaitConsole("boot failed: "), "root=LABEL=typo did not appear", "/dev/sda (ext4 LABEL=system UUID=")
+	containsOnce(t, g.WaitConsole("boot failed: "), "root=LABEL=typo did not appear", "/dev/sda (ext4 LABEL=system UUID=")
 	g.WaitExit()
-	pid1Expect(t, g.Console(), "reboot: Restarting system")
+	containsOnce(t, g.Console(), "reboot: Restarting system")
 }
