@@ -119,7 +119,7 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 			}
 		}
 	}
-	report("Seconds from /init to the root's init", times, names,
+	report("Seconds from /init to the root's init", slices.Min, times, names,
 		goal{ours: ours, theirs: busybox, atMost: 0.6},
 		goal{ours: initramfsTools, theirs: ours, atLeast: 7},
 		goal{ours: dracutStock, theirs: ours, atLeast: 15},
@@ -131,16 +131,16 @@ func measureBoots(t lab.T, rounds int, only string) samples {
 		for _, mark := range landmarks[name] {
 			rows = append(rows, mark.stage)
 		}
-		report("Seconds in the stages of "+name, stages[name], append(rows, outsideKernel))
+		report("Seconds in the stages of "+name, slices.Min, stages[name], append(rows, outsideKernel))
 	}
 	return times
 }
 
 // turns gives the order of one round. A long boot averages out the moments in
-// which the machine is slow, and a short one does not, so those come thrice.
+// which the machine is slow, and a short one does not, so those come five times.
 func turns(names []string) []string {
 	short := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !strings.HasPrefix(name, ours) && name != busybox })
-	return slices.Concat(short, short, names)
+	return slices.Concat(slices.Repeat(short, 4), names)
 }
 
 // stamp returns the time of the first line of a kernel log that has text.

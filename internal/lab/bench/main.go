@@ -17,7 +17,7 @@ const (
 )
 
 func main() {
-	rounds := flag.Int("rounds", 5, "measurements of each contestant; thrice as many of the short boots")
+	rounds := flag.Int("rounds", 5, "measurements of each contestant; five times as many of the short boots")
 	only := flag.String("only", "", "run just the boots whose name starts with this; \"session\" for no boots")
 	chart := flag.String("chart", "docs/boot-times.svg", "where to draw the boot times; only after a whole run")
 	flag.Parse()

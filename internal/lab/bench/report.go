@@ -22,8 +22,9 @@ type goal struct {
 	atLeast      float64
 }
 
-// report prints Markdown tables, for the manual.
-func report(unit string, s samples, names []string, goals ...goal) {
+// report prints Markdown tables, for the manual. A busy machine only ever makes
+// a measurement worse, so it also compares the ones that best picks.
+func report(unit string, best func([]float64) float64, s samples, names []string, goals ...goal) {
 	fmt.Printf("\n| %s | Median | Spread |\n|---|---|---|\n", unit)
 	for _, name := range names {
 		if values := s[name]; len(values) > 0 {
@@ -40,9 +41,10 @@ func report(unit string, s samples, names []string, goals ...goal) {
 		if g.atLeast != 0 {
 			bound, met = fmt.Sprint("at least ", g.atLeast), ratio >= g.atLeast
 		}
-		fmt.Fprintf(&rows, "| %s | %s | %.2f | %s | %s |\n", g.ours, g.theirs, ratio, bound, map[bool]string{true: "yes", false: "no"}[met])
+		fmt.Fprintf(&rows, "| %s | %s | %.2f | %s | %s | %.2f |\n", g.ours, g.theirs, ratio, bound, map[bool]string{true: "yes", false: "no"}[met],
+			best(s[g.ours])/best(s[g.theirs]))
 	}
 	if rows.Len() > 0 {
-		fmt.Printf("\n| This | Over | Ratio | Goal | Met |\n|---|---|---|---|---|\n%s", &rows)
+		fmt.Printf("\n| This | Over | Ratio | Goal | Met | Best over best |\n|---|---|---|---|---|---|\n%s", &rows)
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -50,9 +51,9 @@ func measureSessions(t lab.T, rounds int) {
 		stream("open-iscsi")
 		g.Must("iscsiadm -m session --logout; kill -9 $(pidof iscsid); rm -f /run/iscsid.pid; " + powerOn)
 	}
-	report("Seconds from a link that is down to the block device", seconds, []string{"iscsiboot attach", "udhcpc and iscsistart"},
+	report("Seconds from a link that is down to the block device", slices.Min, seconds, []string{"iscsiboot attach", "udhcpc and iscsistart"},
 		goal{ours: "iscsiboot attach", theirs: "udhcpc and iscsistart", atMost: 0.5})
-	report("MiB a second", rates, []string{"iscsiboot, writing", "open-iscsi, writing", "iscsiboot, reading", "open-iscsi, reading"},
+	report("MiB a second", slices.Max, rates, []string{"iscsiboot, writing", "open-iscsi, writing", "iscsiboot, reading", "open-iscsi, reading"},
 		goal{ours: "iscsiboot, writing", theirs: "open-iscsi, writing", atLeast: 0.95},
 		goal{ours: "iscsiboot, reading", theirs: "open-iscsi, reading", atLeast: 0.95})
 }
