@@ -12,6 +12,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 	"github.com/iscsiboot/iscsiboot/internal/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -31,18 +32,18 @@ type hook struct {
 
 // loadHook returns what it could read, even with an error.
 func loadHook(typed []string) (hook, error) {
-	kernel, _ := os.ReadFile("/proc/cmdline") // settings.Load reports its absence
+	kernel := sysfs.Read("/proc/cmdline") // settings.Load reports its absence
 	files, _ := filepath.Glob("/etc/cmdline.d/*.conf")
 	words := imageWords(append(files, "/etc/cmdline"))
 	// initramfs-tools exports these from its own files, unless the kernel has them.
 	for _, key := range []string{"root", "ip"} {
-		if value := os.Getenv(strings.ToUpper(key)); value != "" && !strings.Contains(" "+string(kernel), " "+key+"=") {
+		if value := os.Getenv(strings.ToUpper(key)); value != "" && !strings.Contains(" "+kernel, " "+key+"=") {
 			words = append(words, key+"="+value)
 		}
 	}
 	h := hook{
 		config: boot.Config{Initramfs: true, Settings: typed},
-		off:    slices.Contains(append(strings.Fields(string(kernel)), words...), "iscsiboot=0"),
+		off:    slices.Contains(append(strings.Fields(kernel), words...), "iscsiboot=0"),
 	}
 	var gatherErr error
 	if words = slices.DeleteFunc(words, isForeign); len(words) > 0 {

@@ -4,6 +4,7 @@ import (
 	"os"
 
 	"github.com/iscsiboot/iscsiboot/initramfs"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // isUinit reports whether u-root's init started this process with no command.
@@ -12,8 +13,7 @@ func isUinit() bool {
 	if len(os.Args) != 1 || os.Getppid() != 1 {
 		return false
 	}
-	name, _ := os.ReadFile("/proc/self/comm")
-	return string(name) == "uinit\n"
+	return sysfs.Read("/proc/self/comm") == "uinit\n"
 }
 
 // runUinit starts this program again as PID 1. If it cannot, u-root goes on to its shell.

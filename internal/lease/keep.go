@@ -55,6 +55,7 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	var keepers []*keeper
 	saving := &sync.Mutex{}
 	for buf := make([]byte, 1024); ; {
+		// Only those that run already: a new one reads the records by itself.
 		for _, k := range keepers {
 			select {
 			case k.changed <- struct{}{}:

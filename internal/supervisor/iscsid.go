@@ -2,11 +2,11 @@ package supervisor
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
+	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
 
 // stallPatience is far longer than the kernel holds up a working iscsid.
@@ -31,10 +31,10 @@ func IscsidWaits() bool { return stallOf(kernel.Iscsid()) != "" }
 // stallOf returns "" unless the process or a child of it is in uninterruptible
 // sleep. The text stays the same for as long as that one has not run.
 func stallOf(pid int) string {
-	children, _ := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", pid))
+	children := sysfs.Read(fmt.Sprintf("/proc/%d/task/%[1]d/children", pid))
 	for _, id := range strings.Fields(fmt.Sprintf("%d %s", pid, children)) {
-		status, _ := os.ReadFile("/proc/" + id + "/status") // it may have ended
-		if _, switches, _ := strings.Cut(string(status), "\nvoluntary_ctxt_switches:"); strings.Contains(string(status), "\nState:\tD") {
+		status := sysfs.Read("/proc/" + id + "/status") // it may have ended
+		if _, switches, _ := strings.Cut(status, "\nvoluntary_ctxt_switches:"); strings.Contains(status, "\nState:\tD") {
 			return id + switches
 		}
 	}
