@@ -7,7 +7,7 @@ VERSION ?= $(shell [ -e .git ] && git describe --tags --long --always --dirty --
 export VERSION
 
 FUZZTIME ?= 15s
-MAX_BYTES := 5242880
+MAX_BYTES := 7340032
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
 
