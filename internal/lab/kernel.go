@@ -2,6 +2,7 @@ package lab
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"os"
@@ -19,18 +20,19 @@ type Kernel struct {
 	Vmlinux string
 }
 
-// DebianKernel returns the kernel that linux-image-amd64 stands for.
+// DebianKernel returns the kernel that linux-image-amd64 stands for, or the
+// package that ISCSIBOOT_LAB_KERNEL names.
 func DebianKernel(t T) Kernel {
 	t.Helper()
 	Need(t, "depmod", "kmod")
 	Need(t, "xz", "xz-utils")
-	root := Package(t, kernelPackage)
+	root := Package(t, kernelPackage())
 	k, err := findKernel(root)
 	check(t, err)
 	return k
 }
 
-const kernelPackage = "linux-image-amd64"
+func kernelPackage() string { return cmp.Or(os.Getenv("ISCSIBOOT_LAB_KERNEL"), "linux-image-amd64") }
 
 // KernelFor is DebianKernel for a GOARCH. A foreign kernel has no Vmlinux, and
 // none of depmod's files.
@@ -67,14 +69,23 @@ func prepareKernel(root string) error {
 		return err
 	}
 	// The setup header, in Linux's x86 boot protocol.
-	const setupSects, payloadOffset = 0x1f1, 0x248
-	if len(image) < payloadOffset+4 {
+	const setupSects, payloadOffset, payloadLength = 0x1f1, 0x248, 0x24c
+	if len(image) < payloadLength+4 {
 		return fmt.Errorf("%s is no bzImage", k.Vmlinuz)
 	}
 	start := (int(image[setupSects])+1)*512 + int(binary.LittleEndian.Uint32(image[payloadOffset:]))
-	xz := exec.Command("xz", "--decompress", "--single-stream")
-	xz.Stdin = bytes.NewReader(image[min(start, len(image)):])
-	elf, err := output(xz)
+	// The payload ends in four bytes that give its size unpacked.
+	end := start + int(binary.LittleEndian.Uint32(image[payloadLength:])) - 4
+	if start > end || end > len(image) {
+		return fmt.Errorf("%s has no whole payload", k.Vmlinuz)
+	}
+	tool := "xz"
+	if bytes.HasPrefix(image[start:], []byte("\x28\xb5\x2f\xfd")) {
+		tool = "zstd"
+	}
+	unpack := exec.Command(tool, "--decompress")
+	unpack.Stdin = bytes.NewReader(image[start:end])
+	elf, err := output(unpack)
 	if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"path"
 	"strings"
 )
 
@@ -44,4 +45,37 @@ func (d *LIO) Add(target string, mebibytes int, initiators ...string) (group, fi
 	}
 	d.Must("set -e; " + strings.Join(script, "; ") + "; echo 0 >attrib/authentication; echo CHAP,None >param/AuthMethod; echo 1 >enable")
 	return group, file
+}
+
+// AddGroup gives the target of group a second portal group with the same disk,
+// at port. It returns the new group's directory.
+func (d *LIO) AddGroup(group string, port int) string {
+	d.t.Helper()
+	second := strings.TrimSuffix(group, "1") + "2"
+	d.Must(fmt.Sprintf(`set -e; mkdir -p %[2]s/lun/lun_0 %[2]s/np/%[3]s:%[4]d; cd %[2]s; ln -s $(readlink -f %[1]s/lun/lun_0/disk) lun/lun_0/disk
+		for name in $(ls %[1]s/acls); do mkdir -p acls/$name/lun_0; ln -s %[2]s/lun/lun_0 acls/$name/lun_0/lun; done
+		id=0
+		for group in %[1]s %[2]s; do
+			id=$((id + 1)); alua=$(readlink -f lun/lun_0/disk)/alua/${group##*/}
+			mkdir $alua; echo $id >$alua/tg_pt_gp_id; echo ${group##*/} >$group/lun/lun_0/alua_tg_pt_gp
+		done
+		echo 0 >attrib/authentication; echo CHAP,None >param/AuthMethod; echo 1 >enable`, group, second, d.addr, port))
+	return second
+}
+
+// An Access is an asymmetric access state of SPC.
+type Access int
+
+// The states of a portal group.
+const (
+	Active        Access = 0
+	Standby       Access = 2
+	Unavailable   Access = 3
+	Transitioning Access = 15
+)
+
+// SetAccess sets the state of either group of [LIO.AddGroup].
+func (d *LIO) SetAccess(group string, state Access) {
+	d.t.Helper()
+	d.Must(fmt.Sprintf("echo %d >%s/lun/lun_0/disk/alua/%s/alua_access_state", state, group, path.Base(group)))
 }

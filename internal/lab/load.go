@@ -16,10 +16,10 @@ const (
 	loadRecord  = 4096
 )
 
-// Writer returns what a guest needs for [Guest.Load], added to c.
+// Writer returns what a guest needs for [Guest.Load] and [Guest.Hog], added to c.
 func Writer(t T, c Contents) Contents {
 	t.Helper()
-	copies := map[string]string{"/usr/bin/writer": Build(t, "", "./internal/lab/writer")}
+	copies := map[string]string{"/usr/bin/writer": Build(t, "", "./internal/lab/writer"), "/usr/bin/hog": Build(t, "", "./internal/lab/hog")}
 	maps.Copy(copies, c.Copy)
 	c.Copy = copies
 	return c

@@ -60,7 +60,7 @@ func fetch(name string) (string, error) {
 		return dir, nil
 	}
 	pkg := name
-	if name == kernelPackage {
+	if name == kernelPackage() {
 		if pkg, err = aptField(name, "Depends"); err != nil {
 			return "", err
 		}
@@ -71,7 +71,7 @@ func fetch(name string) (string, error) {
 	}
 	dir := filepath.Join(cache, pkg+"_"+strings.ReplaceAll(version, ":", "%"))
 	if _, err := os.Stat(dir); err != nil {
-		if err := unpack(pkg+"="+version, dir, name == kernelPackage); err != nil {
+		if err := unpack(pkg+"="+version, dir, name == kernelPackage()); err != nil {
 			return "", err
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"net"
 	"slices"
 	"strconv"
+	"syscall"
 	"time"
 )
 
@@ -121,6 +122,12 @@ func (d *Tgt) Kill() Result {
 	d.running = false
 	return d.Process.Kill()
 }
+
+// Freeze stops tgtd as a hung server would: its TCP still answers.
+func (d *Tgt) Freeze() { d.Signal(syscall.SIGSTOP) }
+
+// Thaw undoes Freeze.
+func (d *Tgt) Thaw() { d.Signal(syscall.SIGCONT) }
 
 // Restart kills tgtd and starts it again with the same targets.
 func (d *Tgt) Restart() {
