@@ -8,6 +8,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -25,6 +26,9 @@ type Disk struct {
 	// run and paths are what [Disk.Supervise] carries on with.
 	run   *run
 	paths []*path
+	// will is for another process. heir says that this is that one, and has no paths yet.
+	will *legacy
+	heir bool
 }
 
 // attacher is the second half of the pipeline: login, kernel, disk.
@@ -34,6 +38,8 @@ type attacher struct {
 	kernel func() (*kernel.Initiator, error)
 	direct bool
 	disk   Disk
+	// orphans outlast a try, since a fence counts from the first.
+	orphans map[int]*path
 }
 
 // Attach runs the whole pipeline and returns once the disk can be used. If the
@@ -51,7 +57,7 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 	if r.ipsec != nil && !r.settings.Supervise {
 		return nil, final(stageSettings, exitSettings, "IPsec needs a process that renews its keys; leave out iscsiboot.supervise=0")
 	}
-	a := &attacher{run: r, direct: cfg.Direct, kernel: sync.OnceValues(func() (*kernel.Initiator, error) {
+	a := &attacher{run: r, direct: cfg.Direct, orphans: map[int]*path{}, kernel: sync.OnceValues(func() (*kernel.Initiator, error) {
 		k, err := kernel.Open(ctx)
 		if err != nil {
 			return nil, final(stageKernel, exitKernel, "%w", err)
@@ -71,11 +77,17 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 	}
 	resolution, err := r.retry(ctx, resolve, a.attach)
 	if err != nil {
+		for _, p := range a.orphans {
+			p.kept.Release()
+		}
 		return nil, err
 	}
 	a.handOver(ctx, resolution)
 	a.disk.Resolution, a.disk.run = *resolution, r
 	r.keepIPsec = len(a.disk.paths) > 0
+	if a.disk.NeedsSupervisor() {
+		a.disk.bequeath()
+	}
 	return &a.disk, nil
 }
 
@@ -170,10 +182,13 @@ func (a *attacher) resume(ctx context.Context, k *kernel.Initiator, resolution *
 			return err
 		}
 		portals := slices.DeleteFunc(slices.Clone(resolution.Candidates), func(c Candidate) bool { return !c.Target.Equal(s.Target) })
-		p := a.newPath(resolution, portals, s.Record != nil && s.Record.Multipath)
+		p := a.pathOf(&sessions.Record{}, portals) // enough to find the disks of another's session
 		orphan := s.Record != nil && !s.Record.Supervised()
 		if orphan {
-			p.inherit(s.Record)
+			if a.orphans[s.ID] == nil {
+				a.orphans[s.ID] = a.inherit(s.Record, portals)
+			}
+			p = a.orphans[s.ID]
 			a.disk.paths = append(a.disk.paths, p)
 		}
 		a.disk.Sessions = append(a.disk.Sessions, s.ID)
@@ -187,21 +202,38 @@ func (a *attacher) resume(ctx context.Context, k *kernel.Initiator, resolution *
 		case !orphan || s.Record.Adopted():
 			return passing(stageLogin, exitLogin, "session %d to %s at %v exists, and waits for a new connection; see iscsiboot status", s.ID, s.Target, s.Portal)
 		default:
-			a.report.enter(stageLogin, "%s", describe(portals))
-			if err := session.Stop(); err != nil {
-				return passing(stageKernel, exitKernel, "%w", err)
-			}
-			where, err := p.reconnect(ctx, session, loginRequest{initiator: resolution.Initiator, lastResort: true})
-			if err != nil {
+			if err := p.revive(ctx, session, resolution.Initiator); err != nil {
 				return err
 			}
-			p.record.Reconnects++
-			a.report.done("session %d is up again at %v", s.ID, where)
 		}
 		if err := p.findDisks(ctx, session, portals[0]); err != nil {
 			return err
 		}
 		a.disk.Device, a.disk.Devices = p.device, p.devices
 	}
+	return nil
+}
+
+// revive reconnects a session that has no supervisor.
+func (p *path) revive(ctx context.Context, s *kernel.Session, initiator rootpath.Name) error {
+	p.report.enter(stageLogin, "%s", describe(p.portals))
+	if err := p.kept.Stop(s); err != nil {
+		return passing(stageKernel, exitKernel, "%w", err)
+	}
+	if info, err := kernel.Describe(s.ID); err == nil {
+		if named, _, err := chooseLUN(p.portals[0].Path, scsiUnits(info.Units)); err == nil {
+			p.kept.LUN = &named.LUN
+		}
+	}
+	where, err := p.reconnect(ctx, s, loginRequest{initiator: initiator, lastResort: true})
+	if err != nil {
+		// iscsiboot accept has to know what was found.
+		found := *p.record
+		found.Supervisor, found.Problem, found.Blocks = "", err.Error(), supervisor.BlocksOf(err)
+		_ = found.Save()
+		return err
+	}
+	p.record.Reconnects++
+	p.report.done("session %d is up again at %v", s.ID, where)
 	return nil
 }

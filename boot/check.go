@@ -2,8 +2,10 @@ package boot
 
 import (
 	"context"
+	"slices"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/samedisk"
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -49,11 +51,13 @@ func Check(ctx context.Context, cfg Config) (*Report, error) {
 	_, err = r.retry(ctx, r.resolve, func(ctx context.Context, resolution *Resolution) error {
 		report = nil
 		return r.eachTarget(ctx, resolution, func(req loginRequest, portals []Candidate) error {
-			inspected, err := r.inspect(ctx, req, portals)
-			if inspected != nil && (err == nil || report == nil) {
-				report, inspected.Resolution = inspected, *resolution
-			}
-			return err
+			return untilServed(portals, func(portals []Candidate) (Candidate, error) {
+				inspected, c, err := r.inspect(ctx, req, portals)
+				if inspected != nil && (err == nil || report == nil) {
+					report, inspected.Resolution = inspected, *resolution
+				}
+				return c, err
+			})
 		})
 	})
 	if report != nil {
@@ -62,13 +66,13 @@ func Check(ctx context.Context, cfg Config) (*Report, error) {
 	return report, err
 }
 
-func (r *run) inspect(ctx context.Context, req loginRequest, portals []Candidate) (*Report, error) {
+func (r *run) inspect(ctx context.Context, req loginRequest, portals []Candidate) (*Report, Candidate, error) {
 	r.report.enter(stageLogin, "%s", describe(portals))
 	c, err := race(ctx, len(portals), func(ctx context.Context, i int) (connection, error) {
 		return r.login(ctx, req, portals[i], randomISID)
 	}, func(c connection) { _ = c.Close() })
 	if err != nil {
-		return nil, err
+		return nil, Candidate{}, err
 	}
 	r.loggedIn(c)
 	s := c.session
@@ -78,17 +82,21 @@ func (r *run) inspect(ctx context.Context, req loginRequest, portals []Candidate
 	r.report.enter(stageDisk, "the LUNs of %s", s.Target)
 	units, err := scsi.Units(ctx, client)
 	if err != nil {
-		return nil, passing(stageDisk, exitKernel, "%s at %v: %w", s.Target, s.Portal, err)
+		return nil, c.candidate, passing(stageDisk, exitKernel, "%s at %v: %w", s.Target, s.Portal, err)
 	}
 	chosen, err := r.pickDisk(c.candidate, units)
 	report := &Report{Target: s.Target, Portal: s.Portal, Alias: s.Alias, Authentication: s.Auth(), Parameters: s.Params.Keys()}
 	for _, u := range units {
 		report.Units = append(report.Units, Unit{u.LUN, u.Type.String(), u.Bytes, u.Vendor, u.Model, u.Serial, chosen != nil && u.LUN == chosen.LUN})
 	}
-	if chosen != nil {
+	if err == nil {
+		disks := slices.DeleteFunc(slices.Clone(units), func(u scsi.Unit) bool { return !u.Type.IsDisk() || chosen != nil && u.LUN != chosen.LUN })
+		err = r.requireService(c, len(disks), len(portals) > 1, func(i int) (samedisk.Disk, error) { return samedisk.Try(ctx, client, disks[i]) })
+	}
+	if chosen != nil && err == nil {
 		r.report.done("%s; a boot would use LUN %s", count(len(units), "LUN"), nameLUN(chosen.LUN))
 	} else if err == nil {
 		r.report.done("%s", count(len(units), "LUN"))
 	}
-	return report, err
+	return report, c.candidate, err
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 const (
@@ -30,22 +31,33 @@ type entrant struct {
 
 // establish makes the path's session and finds its disks, or leaves nothing.
 func (p *path) establish(ctx context.Context, k *kernel.Initiator, req loginRequest) error {
-	iscsid := kernel.Iscsid()
-	session, c, err := p.handOff(ctx, k, req)
-	if err != nil {
+	if err := p.checkTwin(ctx, req); err != nil {
 		return err
 	}
-	if err := p.findDisks(ctx, session, c); err != nil {
-		p.abandon(ctx, session)
-		return err
-	}
-	p.record.Session, p.record.Iscsid = session.ID, iscsid
-	return nil
+	return untilServed(p.portals, func(portals []Candidate) (Candidate, error) {
+		iscsid := kernel.Iscsid()
+		won, err := p.handOff(ctx, k, req, portals)
+		if err != nil {
+			return Candidate{}, err
+		}
+		if err = p.findDisks(ctx, won.kernel, won.candidate); err == nil {
+			err = p.meetDisks(ctx, won, len(portals) > 1)
+		}
+		if err != nil {
+			p.abandon(ctx, won.kernel)
+			return won.candidate, err
+		}
+		p.record.Session, p.record.Iscsid = won.kernel.ID, iscsid
+		if p.record.Portal = won.candidate.Portal.String(); p.record.Multipath {
+			p.portals = []Candidate{won.candidate}
+		}
+		p.prefer(won.candidate, won.session.Persistent)
+		return won.candidate, nil
+	})
 }
 
 // handOff races the portals and gives the winner to the kernel.
-func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginRequest) (*kernel.Session, Candidate, error) {
-	portals, tuning := p.portals, p.tuning()
+func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginRequest, portals []Candidate) (entrant, error) {
 	discard := func(e entrant) {
 		if e.Conn != nil {
 			_ = e.Close()
@@ -62,7 +74,7 @@ func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginReques
 		// leaves the kernel alone.
 		e.connection, err = p.login(ctx, req, portals[i], func() (_ iscsi.ISID, err error) {
 			if e.kernel == nil {
-				if e.kernel, err = k.Create(tuning); err != nil {
+				if e.kernel, err = k.Create(p.kept.Tuning); err != nil {
 					return iscsi.ISID{}, final(stageKernel, exitKernel, "%w", err)
 				}
 			}
@@ -75,50 +87,38 @@ func (p *path) handOff(ctx context.Context, k *kernel.Initiator, req loginReques
 		return e, err
 	}, discard)
 	if err != nil {
-		return nil, Candidate{}, err
+		return entrant{}, err
 	}
 	p.loggedIn(won.connection)
 
 	p.report.enter(stageKernel, "the kernel to take session %d", won.kernel.ID)
 	won.session.Persistent = won.persistent()
-	if err = p.bind(won.kernel, won.Socket); err == nil {
-		err = p.start(won.kernel, won.session, won.candidate)
+	if err = won.kernel.Bind(won.Socket); err == nil {
+		err = p.start(won.kernel, won.Socket, won.address(), won.session, won.candidate)
 	}
 	if err != nil {
 		discard(won)
-		return nil, Candidate{}, passing(stageKernel, exitKernel, "%w", err)
+		return entrant{}, passing(stageKernel, exitKernel, "%w", err)
 	}
 	_ = won.Close()
 	p.report.done("iscsi_tcp runs session %d", won.kernel.ID)
-	if p.record.Portal = won.candidate.Portal.String(); p.record.Multipath {
-		p.portals = []Candidate{won.candidate}
-	}
-	p.prefer(won.candidate, won.session.Persistent)
-	return won.kernel, won.candidate, nil
+	return won, nil
 }
 
-func (p *path) start(s *kernel.Session, login iscsi.Session, c Candidate) error {
+func (p *path) start(s *kernel.Session, socket *net.TCPConn, address rootpath.Portal, login iscsi.Session, c Candidate) error {
 	if p.record.Hidden {
 		// iscsid would drop the connection and dial the target directly, for
 		// ever. It passes over a session that has no target name.
 		login.Target = ""
 	}
-	return s.Start(login, c.Credentials, p.tuning())
-}
-
-func (p *path) bind(s *kernel.Session, socket *net.TCPConn) error {
-	if p.settings.Supervise {
-		if err := kernel.DetectSilence(socket); err != nil {
-			return err
-		}
-	}
-	return s.Bind(socket)
+	return p.kept.Start(s, socket, address, login, c.Credentials)
 }
 
 // abandon ends a session that turned out to be of no use.
 func (p *path) abandon(ctx context.Context, s *kernel.Session) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), logoutPatience)
 	defer cancel()
+	p.kept.Release()
 	if err := s.Logout(ctx); err != nil && !errors.Is(err, kernel.ErrNoLogout) {
 		p.log.Infof("warning: %v", err)
 	}
@@ -135,17 +135,14 @@ func (p *path) findDisks(ctx context.Context, s *kernel.Session, c Candidate) er
 	if err != nil {
 		return passing(stageDisk, exitKernel, "%s: %w", c.Target, err)
 	}
-	units := make([]scsi.Unit, len(found))
-	for i, u := range found {
-		units[i] = u.Unit
-	}
+	units := scsiUnits(found)
 	chosen, err := p.pickDisk(c, units)
 	if err != nil {
 		return err
 	}
-	p.lun, p.device, p.devices = nil, "", nil
+	p.kept.LUN, p.device, p.devices = nil, "", nil
 	if chosen != nil {
-		p.lun = &chosen.LUN
+		p.kept.LUN = &chosen.LUN
 		if p.device, err = s.Await(ctx, chosen.LUN); err != nil {
 			return passing(stageDisk, exitKernel, "%s: %w", c.Target, err)
 		}
@@ -164,8 +161,8 @@ func (p *path) findDisks(ctx context.Context, s *kernel.Session, c Candidate) er
 			}
 		}
 	}
-	if p.record.Supervisor != "" && !p.record.Multipath {
-		s.Persist()
+	if p.record.Supervisor != "" && p.record.Session == 0 { // from then on the supervisor sees to it
+		s.Persist(true)
 	}
 	info, _ := kernel.Describe(s.ID)
 	if i := slices.IndexFunc(info.Units, func(u kernel.Unit) bool { return u.Device == p.device }); chosen != nil && i >= 0 {
@@ -174,4 +171,12 @@ func (p *path) findDisks(ctx context.Context, s *kernel.Session, c Candidate) er
 		p.report.done("%s: %v", count(len(p.devices), "disk"), p.devices)
 	}
 	return nil
+}
+
+func scsiUnits(found []kernel.Unit) []scsi.Unit {
+	units := make([]scsi.Unit, len(found))
+	for i, u := range found {
+		units[i] = u.Unit
+	}
+	return units
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/handover"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/shutdown"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 )
 
@@ -16,6 +17,11 @@ import (
 func (a *attacher) handOver(ctx context.Context, resolution *Resolution) {
 	if !a.initramfs {
 		return
+	}
+	if len(a.disk.paths) > 0 && a.settings.Supervise {
+		if err := shutdown.TellSystemd("/run/systemd/system"); err != nil {
+			a.log.Infof("warning: %v; systemd may hang if it shuts down while the target is away", err)
+		}
 	}
 	if a.uplinks == nil {
 		a.protect(nil, a.disk.Sessions...)

@@ -35,12 +35,12 @@ func (e ipsecError) Is(target error) bool {
 }
 
 // startIPsec leaves r.ipsec nil unless there is a key.
-func (r *run) startIPsec() (err error) {
+func (r *run) startIPsec(jail *ipsec.Jail) (err error) {
 	s := r.settings.Policy.IPsec
 	if s.Key == "" {
 		return nil
 	}
-	cfg := ipsec.Config{Key: s.Key, ID: s.ID, PeerID: s.PeerID, Rekey: s.Rekey}
+	cfg := ipsec.Config{Key: s.Key, ID: s.ID, PeerID: s.PeerID, Rekey: s.Rekey, Jail: jail}
 	if r.initramfs {
 		cfg.Spare = supervisor.Spare
 	}

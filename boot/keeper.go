@@ -9,7 +9,6 @@ import (
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/discovery"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
-	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/uplink"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -28,7 +27,6 @@ const (
 // keeper decides where the supervisor connects one path.
 type keeper struct {
 	*path
-	kernel *kernel.Initiator
 	log    progress.Log
 	spares *spares
 	// given are the portals that the path began with; taken are those of every
@@ -49,14 +47,14 @@ func (k *keeper) connect(ctx context.Context, down time.Duration) (string, error
 		req.dialPatience = redialPatience
 	}
 	if k.record.Session == 0 {
-		if err := k.establish(ctx, k.kernel, req); err != nil {
+		if err := k.establish(ctx, k.kept.Kernel, req); err != nil {
 			return "", err
 		}
-		k.spares.up(k.record.Session)
+		go k.spares.up(k.record.Session) // it writes files
 		return k.record.Portal, nil
 	}
 	k.follow(ctx, down)
-	where, err := k.reconnect(ctx, k.kernel.Session(k.record.Session), req)
+	where, err := k.reconnect(ctx, k.kept.Kernel.Session(k.record.Session), req)
 	if err == nil {
 		k.tries, k.nextSearch = 0, time.Time{}
 		k.searchDelay.Reset()

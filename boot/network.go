@@ -155,10 +155,10 @@ func (r *run) resolver() *net.Resolver {
 // bootUplinks returns the interfaces that the network stage used, under the
 // names that they have by now.
 func (r *run) bootUplinks() []uplink.Uplink {
-	if r.uplinks == nil {
-		return nil
+	up := r.pastUplinks
+	if r.uplinks != nil {
+		up, _ = r.uplinks.Current()
 	}
-	up, _ := r.uplinks.Current()
 	up = slices.Clone(up)
 	for i, u := range up {
 		if link, err := net.InterfaceByIndex(u.Index); err == nil {

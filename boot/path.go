@@ -9,6 +9,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -20,10 +21,12 @@ const spareDialPatience = time.Second
 type path struct {
 	*run
 	record  *sessions.Record
+	kept    *supervisor.Path
 	portals []Candidate
+	// first is the path that a further one is beside.
+	first *path
 
-	// lun is the unit that the root path names, if any; device is its disk.
-	lun     *rootpath.LUN
+	// device is the disk that the root path names, if any.
 	device  string
 	devices []string
 }
@@ -37,23 +40,30 @@ func (r *run) newPath(resolution *Resolution, portals []Candidate, multipath boo
 	if r.settings.Supervise {
 		record.Supervisor = rundir.Self()
 	}
-	return &path{run: r, record: record, portals: portals}
+	return r.pathOf(record, portals)
+}
+
+func (r *run) pathOf(record *sessions.Record, portals []Candidate) *path {
+	kept := supervisor.NewPath(record, r.settings.Login.Tuning, r.settings.Failover)
+	kept.Log = r.log
+	return &path{run: r, record: record, kept: kept, portals: portals}
 }
 
 // inherit carries on with the record of a supervisor that is gone.
-func (p *path) inherit(record *sessions.Record) {
-	record.Supervisor, record.Problem = p.record.Supervisor, ""
-	p.record = record
+func (r *run) inherit(record *sessions.Record, portals []Candidate) *path {
+	if record.Supervisor, record.Problem, record.Blocks = "", "", nil; r.settings.Supervise {
+		record.Supervisor = rundir.Self()
+	}
+	p := r.pathOf(record, portals)
 	if i := slices.IndexFunc(p.portals, p.madeFor); i >= 0 && record.Multipath {
 		p.portals = p.portals[i : i+1]
 	}
+	return p
 }
 
 func (p *path) madeFor(c Candidate) bool {
 	return c.Target.Equal(p.record.Target) && c.Portal.String() == p.record.Portal
 }
-
-func (p *path) tuning() kernel.Tuning { return p.settings.Login.Tuning.For(p.record.Multipath) }
 
 // named reports whether the administrator asked for the target by name.
 func (r *run) named(target rootpath.Name) bool {
@@ -85,7 +95,8 @@ func (a *attacher) addPaths(ctx context.Context, k *kernel.Initiator, resolution
 		// Other targets on the boot list are alternatives, not paths.
 		wanted := c.Target.Equal(first) || a.named(c.Target) || c.Source == "sendtargets"
 		if wanted && !slices.ContainsFunc(a.disk.paths, func(p *path) bool { return p.madeFor(c) }) {
-			added = append(added, a.quietly().newPath(resolution, []Candidate{c}, a.multipath(resolution)))
+			p := a.quietly().newPath(resolution, []Candidate{c}, a.multipath(resolution))
+			p.first, added = a.disk.paths[0], append(added, p)
 		}
 	}
 	if !a.direct || !a.settings.Supervise {

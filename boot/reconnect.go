@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
@@ -13,8 +14,16 @@ import (
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
+// inspection is a session in user space at a portal that has shown the same disks.
+type inspection struct {
+	connection
+	client *iscsi.Client
+	plan   supervisor.Plan
+}
+
 // reconnect makes one try at a new connection for a stopped session. I/O resumes
-// only at a portal that has just shown the same disks.
+// only at a portal that has just shown the same disks, and only if no older write
+// can overtake it there.
 func (p *path) reconnect(ctx context.Context, s *kernel.Session, req loginRequest) (rootpath.Portal, error) {
 	info, err := kernel.Describe(s.ID)
 	if err != nil {
@@ -27,126 +36,159 @@ func (p *path) reconnect(ctx context.Context, s *kernel.Session, req loginReques
 	if len(p.portals) == 1 {
 		isid = func() (iscsi.ISID, error) { return s.ISID(), nil }
 	}
-	checked, err := race(ctx, len(p.portals), func(ctx context.Context, i int) (connection, error) {
-		return p.verify(ctx, req, p.portals[i], isid, info.Units)
-	}, func(connection) {})
+	first, err := race(ctx, len(p.portals), func(ctx context.Context, i int) (inspection, error) {
+		return p.verify(ctx, req, p.portals[i], isid)
+	}, func(lost inspection) { p.logout(ctx, lost.client) })
 	if err != nil {
 		return rootpath.Portal{}, err
 	}
 
 	// The kernel's CmdSN cannot be read, so this login goes through the kernel.
-	c := checked.candidate
-	c.Portal = checked.address()
+	c := first.candidate
+	c.Portal = first.address()
 	cfg := p.loginConfig(info.Initiator, c)
-	cfg.Target = checked.session.Target
+	cfg.Target = first.session.Target
 	if patience := p.patience(ctx, req.lastResort); patience > 0 {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, patience)
 		defer cancel()
 	}
-	t, login, err := iscsi.Connect(ctx, c.Portal, cfg, func(ctx context.Context, portal rootpath.Portal) (*rebound, iscsi.ISID, error) {
-		if portal != c.Portal {
+	seen, fresh := first, true
+	t, login, err := iscsi.Connect(ctx, c.Portal, cfg, func(ctx context.Context, portal rootpath.Portal) (_ *rebound, _ iscsi.ISID, err error) {
+		if !fresh { // a redirect or a quirk has cost the first connection
 			next := c
 			next.Portal = portal
-			redirected, err := p.verify(ctx, req, next, randomISID, info.Units)
-			if err != nil {
+			if seen, err = p.verify(ctx, req, next, isid); err != nil {
 				return nil, iscsi.ISID{}, err
 			}
-			portal = redirected.address()
 		}
-		t, err := p.rebind(ctx, s, req, portal, c.Netdev)
+		fresh = false
+		socket, err := p.dialBeside(ctx, req, seen, p.probe(cfg, s.ISID(), c.Netdev))
+		if err != nil {
+			return nil, iscsi.ISID{}, err
+		}
+		t, err := p.rebind(s, socket)
 		return t, s.ISID(), err
 	})
 	if err != nil {
 		return rootpath.Portal{}, loginError(req.initiator, c, err)
 	}
-	login.Persistent = checked.persistent()
-	if err := p.start(s, login, c); err != nil {
+	login.Persistent = first.persistent()
+	if err = p.kept.Prepare(ctx, seen.plan); err == nil {
+		err = p.start(s, t.socket, seen.address(), login, c)
+	}
+	if err != nil {
 		_ = t.Close()
 		return rootpath.Portal{}, passing(stageKernel, exitKernel, "%w", err)
 	}
-	_ = t.Transport.Close()
-	p.prefer(checked.candidate, login.Persistent)
+	_, _ = t.Transport.Close(), t.socket.Close()
+	p.kept.Resumed(seen.plan)
+	p.prefer(first.candidate, login.Persistent)
 	return login.Portal, nil
+}
+
+// verify logs in from user space, and has the disks judged.
+func (p *path) verify(ctx context.Context, req loginRequest, c Candidate, isid func() (iscsi.ISID, error)) (inspection, error) {
+	conn, err := p.login(ctx, req, c, isid)
+	if err != nil {
+		return inspection{}, err
+	}
+	seen := inspection{connection: conn, client: iscsi.NewClient(conn.Conn, conn.session)}
+	if seen.plan, err = p.kept.Check(ctx, seen.client, conn.session.Portal.String()); err != nil {
+		p.logout(ctx, seen.client)
+		failure := passing(stageDisk, exitKernel, "%w", err)
+		// Final, so that it outranks what the other portals merely failed at.
+		failure.final = errors.As(err, new(*supervisor.Blocked))
+		return inspection{}, failure
+	}
+	return seen, nil
+}
+
+// dialBeside ends an inspection, and returns a new connection to the very server
+// that it saw. One that restarted in between could have other disks, so the old
+// connection has to answer once more after the new one is made.
+func (p *path) dialBeside(ctx context.Context, req loginRequest, seen inspection, probe supervisor.Probe) (*net.TCPConn, error) {
+	defer p.logout(ctx, seen.client)
+	if err := p.kept.MayMove(ctx, seen.address(), seen.session.PortalGroup, probe); err != nil {
+		return nil, passing(stageLogin, exitLogin, "%w", err)
+	}
+	socket, err := p.dialWithin(ctx, req.dialPatience, seen.address(), seen.candidate.Netdev)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := scsi.LUNs(ctx, seen.client); err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	return socket, nil
+}
+
+// probe asks the portal that a session is about to leave what has become of it.
+func (p *path) probe(cfg iscsi.Config, isid iscsi.ISID, netdev string) supervisor.Probe {
+	const patience = 4 * time.Second // the SYNs at 0, 1 and 3 seconds
+	errRedirected := errors.New("redirected")
+	return func(ctx context.Context, old rootpath.Portal, group int, connected func()) supervisor.Sign {
+		accepted := false
+		conn, session, err := iscsi.Connect(ctx, old, cfg, func(ctx context.Context, portal rootpath.Portal) (*iscsi.Conn, iscsi.ISID, error) {
+			if portal != old {
+				return nil, isid, errRedirected
+			}
+			socket, err := p.dialWithin(ctx, patience, portal, netdev)
+			if err != nil {
+				return nil, isid, err
+			}
+			// A login that is given up must not be left in the server's queue.
+			_, _ = kernel.KeepAlive(socket), socket.SetLinger(0)
+			accepted = true
+			connected()
+			return iscsi.NewConn(socket, 0), isid, nil
+		})
+		if err == nil {
+			p.logout(ctx, iscsi.NewClient(conn, session))
+		}
+		switch {
+		case err == nil && session.PortalGroup == group:
+			return supervisor.Reinstated
+		case errors.Is(err, syscall.ECONNREFUSED) && !p.proxied(): // or it is the proxy that refuses
+			return supervisor.Gone
+		case err == nil || !accepted || iscsi.Unknown(err) || errors.Is(err, errRedirected):
+			return supervisor.Silent
+		}
+		return supervisor.Alive
+	}
 }
 
 // rebound is a session with a socket on which it has yet to log in.
 type rebound struct {
 	*kernel.Transport
-	stop func() error
+	socket *net.TCPConn
+	stop   func() error
 }
 
 // Close takes the socket away again.
-func (t *rebound) Close() error { return errors.Join(t.Transport.Close(), t.stop()) }
+func (t *rebound) Close() error { return errors.Join(t.Transport.Close(), t.socket.Close(), t.stop()) }
 
-func (p *path) rebind(ctx context.Context, s *kernel.Session, req loginRequest, portal rootpath.Portal, netdev string) (*rebound, error) {
-	socket, err := p.dialWithin(ctx, req.dialPatience, portal, netdev)
-	if err != nil {
-		return nil, err
-	}
-	defer socket.Close()
-	if p.record.Adopted() && !supervisor.IscsidWaits() {
-		return nil, errors.New("iscsid has started, and takes over")
+// rebind closes the socket if it fails.
+func (p *path) rebind(s *kernel.Session, socket *net.TCPConn) (*rebound, error) {
+	iscsids := func() bool { return p.record.Adopted() && !supervisor.IscsidWaits() }
+	if iscsids() {
+		return nil, errors.Join(errors.New("iscsid has started, and takes over"), socket.Close())
 	}
 	t, err := s.Transport()
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, socket.Close())
 	}
-	r := &rebound{t, func() error {
-		if p.record.Adopted() && !supervisor.IscsidWaits() {
+	r := &rebound{t, socket, func() error {
+		if iscsids() {
 			return nil // the socket may be iscsid's by now
 		}
 		return s.Stop()
 	}}
-	if err := p.bind(s, socket); err != nil {
+	if err := s.Bind(socket); err != nil {
 		_ = r.Close()
 		return nil, err
 	}
 	return r, nil
-}
-
-// verify logs in from user space and compares the disks with those that the
-// kernel knows. The connection that it returns is closed.
-func (p *path) verify(ctx context.Context, req loginRequest, c Candidate, isid func() (iscsi.ISID, error), known []kernel.Unit) (connection, error) {
-	conn, err := p.login(ctx, req, c, isid)
-	if err != nil {
-		return connection{}, err
-	}
-	client := iscsi.NewClient(conn.Conn, conn.session)
-	defer p.logout(ctx, client)
-	reported, err := scsi.LUNs(ctx, client)
-	if err != nil {
-		return connection{}, passing(stageDisk, exitKernel, "%s at %v: %w", c.Target, c.Portal, err)
-	}
-	for _, was := range known {
-		if was.Device == "" {
-			continue
-		}
-		now, present := scsi.Unit{}, false
-		if reported[was.LUN] {
-			if now, present, err = scsi.Describe(ctx, client, was.LUN); err != nil {
-				return connection{}, passing(stageDisk, exitKernel, "%s at %v: %w", c.Target, c.Portal, err)
-			}
-		}
-		lun := nameLUN(was.LUN)
-		switch difference := was.Identity().Differs(now); {
-		case present && difference != "":
-			return connection{}, final(stageDisk, exitKernel, "WRONG DISK: LUN %s of %s at %v is not the disk that was %s: %s; I/O stays blocked until that disk is back",
-				lun, c.Target, conn.session.Portal, was.Device, difference)
-		case !present && p.needs(ctx, was):
-			return connection{}, final(stageDisk, exitKernel, "LUN %s of %s, which was %s, is missing at %v; I/O stays blocked until it is back",
-				lun, c.Target, was.Device, conn.session.Portal)
-		}
-	}
-	return conn, nil
-}
-
-// needs reports whether I/O would fail for want of u. A LUN that nobody uses
-// may be taken away without holding up the rest.
-func (p *path) needs(ctx context.Context, u kernel.Unit) bool {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	return p.lun != nil && *p.lun == u.LUN || u.Claimed(ctx)
 }
 
 // address is where the connection went, after DNS and redirects.

@@ -38,6 +38,8 @@ type run struct {
 
 	// uplinks is nil while the network stage has not run, or is not needed.
 	uplinks *uplink.Set
+	// pastUplinks stand in for them in a supervisor that has taken over.
+	pastUplinks []uplink.Uplink
 	// networkChanged is closed when the view that this try began with is stale.
 	networkChanged <-chan struct{}
 	// lagsUntil is how long a lease that this try lacks may still arrive.
@@ -62,7 +64,7 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	if err := checkFirmware(s, cfg); err != nil {
 		return nil, nil, err
 	}
-	if err := r.startIPsec(); err != nil {
+	if err := r.startIPsec(nil); err != nil {
 		return nil, nil, err
 	}
 	if s.Timeout > 0 {
@@ -70,11 +72,17 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	} else {
 		ctx, r.cancel = context.WithCancel(ctx)
 	}
-	r.report, r.guard = newReporter(r.log), policy.New(s.Rules(), r.log)
+	r.report = newReporter(r.log)
+	r.applyPolicy()
+	return r, ctx, nil
+}
+
+func (r *run) applyPolicy() {
+	s := r.settings
+	r.guard = policy.New(s.Rules(), r.log)
 	if s.Policy.DHCPKey != "" {
 		r.dhcpKey = &dhcp.Key{ID: s.Policy.DHCPKeyID, Secret: s.Policy.DHCPKey}
 	}
-	return r, ctx, nil
 }
 
 func withVerbosity(log progress.Log, verbose bool) progress.Log {
@@ -87,7 +95,7 @@ func withVerbosity(log progress.Log, verbose bool) progress.Log {
 // quietly returns a run for work in the background, whose progress is detail.
 func (r *run) quietly() *run {
 	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
-	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, dhcpKey: r.dhcpKey, ipsec: r.ipsec, uplinks: r.uplinks}
+	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, dhcpKey: r.dhcpKey, ipsec: r.ipsec, uplinks: r.uplinks, pastUplinks: r.pastUplinks}
 	quiet.report.close()
 	return quiet
 }

@@ -7,18 +7,22 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
 	"github.com/iscsiboot/iscsiboot/internal/lease"
+	"github.com/iscsiboot/iscsiboot/internal/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // NeedsSupervisor reports whether [Disk.Supervise] has anything to do. It has
 // not with iscsiboot.supervise=0, or if the sessions were somebody else's already.
-func (d *Disk) NeedsSupervisor() bool { return len(d.paths) > 0 && d.run.settings.Supervise }
+func (d *Disk) NeedsSupervisor() bool { return d.heir || len(d.paths) > 0 && d.run.settings.Supervise }
 
 // Supervise keeps the sessions alive until they are all detached, or ctx ends.
 // It reconnects them, follows a target that moves, brings up missing paths, and
 // leaves a session to iscsid once that has adopted it. Meanwhile it renews the
 // leases that iscsiboot applied.
+//
+// If the host is asked to go down while a session is, it fails that session's I/O
+// after a minute, and finishes the shutdown if the root is lost with it.
 //
 // The process should call [Harden], and have no file on the disks.
 func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string)) error {
@@ -32,7 +36,15 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	defer k.Close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	d.run.log = withVerbosity(log, d.run.settings.Verbose)
+	unhurried, flush := supervisor.Unhurried(log)
+	defer flush()
+	d.run.log = withVerbosity(unhurried, d.run.settings.Verbose)
+	if d.heir {
+		if err := d.takeOver(ctx); err != nil {
+			return err
+		}
+	}
+	go d.run.pinFiles(ctx)
 	d.run.guard.LogTo(d.run.log)
 	if h := d.run.ipsec; h != nil {
 		h.LogTo(d.run.log)
@@ -55,19 +67,19 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	var all sync.WaitGroup
 	for _, p := range d.paths {
 		p.run = r
-		keeper := &keeper{path: p, kernel: k, log: d.run.log, given: p.portals, taken: taken, spares: spares,
+		keeper := &keeper{path: p, log: d.run.log, given: p.portals, taken: taken, spares: spares,
 			searchDelay: backoff.Backoff{First: searchAfter, Max: longestSearch}}
-		all.Go(func() {
-			(&supervisor.Path{Kernel: k, Record: p.record, Connect: keeper.connect, Log: d.run.log}).Keep(ctx)
-		})
+		p.kept.Kernel, p.kept.Connect, p.kept.Log = k, keeper.connect, d.run.log
+		all.Go(func() { p.kept.Keep(ctx) })
 	}
 	all.Wait()
 	return nil
 }
 
-// Harden fits the process for [Disk.Supervise] when memory is short: its pages
-// are locked, its heap is kept small, and the OOM killer passes it by. Call it
-// while no goroutine waits for a disk. It does what it can, and reports the rest.
+// Harden fits the process for [Disk.Supervise] when memory has run out: it gets a
+// small heap and spare threads, which are locked in memory, it runs at the lowest
+// real-time priority, and the OOM killer passes it by. Call it while no goroutine
+// waits for a disk. It does what it can, and reports the rest.
 func Harden() error { return supervisor.Harden() }
 
 // keepLeases renews the host's leases in the background until stop is called.
@@ -80,4 +92,15 @@ func (r *run) keepLeases(ctx context.Context) (stop func()) {
 		}
 	})
 	return func() { cancel(); running.Wait() }
+}
+
+// pinFiles keeps what the supervisor reads out of swap.
+func (r *run) pinFiles(ctx context.Context) {
+	var resolver []string
+	if supervisor.InMemory("/etc") { // a mapping would keep a disk mounted
+		resolver = []string{"/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf"}
+	}
+	if err := rundir.Pin(ctx, resolver...); err != nil {
+		r.log.Infof("warning: the files in %s may go to swap: %v", rundir.Path, err)
+	}
 }

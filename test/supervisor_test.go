@@ -226,8 +226,8 @@ func TestSeveralPortals(t *testing.T) {
 		server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: disk}}, lab.Target{Name: dataName, LUNs: lab.LUNs{1: l.Disk(1 << 20)}})
 		server.SLPD(lab.Registration("192.0.2.1:3260", rootName) + lab.Registration("198.51.100.1:3260", rootName))
 	}
-	g := l.Shell(lab.Shell{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, second}}, Contents: lab.Writer(t, lab.Contents{})})
-	const timeouts = "cat /sys/class/iscsi_session/*/recovery_tmo /sys/class/iscsi_connection/*/ping_tmo"
+	g := l.Shell(lab.Shell{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, second}},
+		Modules: []string{"dm_multipath", "dm_round_robin"}, Contents: lab.Writer(t, deviceMapper())})
 	hosts := func() (list string) {
 		for _, p := range paths(t, g) {
 			list += p.Host + " " + p.State + "; "
@@ -241,14 +241,15 @@ func TestSeveralPortals(t *testing.T) {
 	contains(t, hosts(), "198.51.100.1 LOGGED_IN; 192.0.2.1 WAITING; ")
 	g.NIC(0).Restore()
 	awaitLog(g, "is up at 192.0.2.1", 1)
-	contains(t, g.Must(timeouts), "5\n5\n5\n5\n")
+	mapPaths(g, "1 queue_if_no_path", "/dev/sda", "/dev/sdb")
+	awaitTimeouts(g, mappedPaths)
 	g.NIC(1).Cut()
 	expect(t, g.Run("dd if=/dev/sda of=/dev/null count=1 iflag=direct"), 1) // which is how dm-multipath learns of it
 	g.Must("dd if=/dev/sdb of=/dev/null count=1 iflag=direct")
 	g.NIC(1).Restore()
 	awaitLog(g, "is up at 198.51.100.1", 1)
 	g.Must("for i in $(seq 50); do dd if=/dev/sda of=/dev/null count=1 iflag=direct && exit; sleep 0.1; done; exit 1")
-	g.Must("iscsiboot detach")
+	g.Must("dmsetup remove --noudevsync map; iscsiboot detach")
 
 	// rd.iscsi.mp takes every portal that discovery names.
 	g.Must(attach("iscsi:::::"+rootName) + " --cmdline rd.iscsi.mp")
@@ -259,7 +260,7 @@ func TestSeveralPortals(t *testing.T) {
 
 	// Two targets are two disks, each of which waits.
 	g.Must(attach("iscsi:192.0.2.1::::"+rootName) + " --root-path iscsi:192.0.2.1::::" + dataName)
-	contains(t, g.Must(timeouts), "2000000\n2000000\n0\n0\n")
+	contains(t, g.Must(timeouts), lonePaths)
 	g.Must("iscsiboot detach")
 
 	// Otherwise one session fails over.

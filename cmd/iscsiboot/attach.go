@@ -16,6 +16,8 @@ type attachResult struct {
 	Sessions []sessionJSON `json:"sessions"`
 
 	disk *boot.Disk
+	// boot says that the disk is for the root of this boot.
+	boot bool
 }
 
 func runAttach(ctx context.Context, in *invocation) (result, error) {

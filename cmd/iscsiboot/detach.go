@@ -20,10 +20,8 @@ func runDetach(ctx context.Context, in *invocation) (result, error) {
 		which = in.operands[0]
 	}
 	ended, err := sessions.Detach(ctx, which, in.config.Log)
-	if errors.Is(err, sessions.ErrNoMatch) {
-		return nil, err
-	} else if err != nil {
-		return nil, &boot.Error{Stage: "kernel", ExitCode: exitKernel, Err: err}
+	if err != nil {
+		return nil, sessionError(err)
 	}
 	return detachResult{newSessionsJSON(ended)}, nil
 }
@@ -35,4 +33,12 @@ func (r detachResult) text(w io.Writer) {
 	for _, s := range r.Detached {
 		fmt.Fprintln(w, "ended", s.title())
 	}
+}
+
+// sessionError takes a name that fits no session for bad usage.
+func sessionError(err error) error {
+	if errors.Is(err, sessions.ErrNoMatch) {
+		return err
+	}
+	return &boot.Error{Stage: "kernel", ExitCode: exitKernel, Err: err}
 }

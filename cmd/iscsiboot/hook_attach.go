@@ -83,7 +83,7 @@ var hookLog = progress.Log(func(verbose bool, line string) {
 // attachForHook is the child. The operator's words follow the step.
 func attachForHook(ctx context.Context, operands []string) (result, error) {
 	h, _ := loadHook(operands[1:]) // Attach meets the same error
-	// Only dm-multipath makes use of paths that fail fast.
+	// Without dm-multipath, the first session has to fail over by itself.
 	h.config.Direct, h.config.Log = h.rootIsLUN() || spawn.Find("multipath") == "", hookLog
 	disk, err := boot.Attach(ctx, h.config)
 	if err != nil {
@@ -91,7 +91,7 @@ func attachForHook(ctx context.Context, operands []string) (result, error) {
 		_ = os.Stderr.Close() // the console has had it once
 		return nil, err
 	}
-	return attachResult{Device: disk.Device, disk: disk}, nil
+	return attachResult{Device: disk.Device, disk: disk, boot: true}, nil
 }
 
 // awaitCards returns once there is a network card and udev has named those that

@@ -17,6 +17,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/initramfs"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
 // The exit codes that this package chooses itself; [boot.Error] has the rest.
@@ -44,6 +45,8 @@ func commands() []command {
 		{"attach", "", "log in, hand the session to the kernel and print the block device", 0, 0, runAttach},
 		{"status", "", "list the iSCSI sessions", 0, 0, runStatus},
 		{"detach", "[DEVICE|TARGET|SESSION]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
+		{"accept", "DEVICE|TARGET|SESSION", "let blocked I/O go to a disk that has changed, or to another portal", 1, 1, runAccept},
+		{"fail", "DEVICE|TARGET|SESSION", "fail the I/O that waits for a disk or session, and remove that", 1, 1, runFail},
 		{"hook", "STEP", "what the scripts for dracut and initramfs-tools run", 1, math.MaxInt, runHook},
 		{"version", "", "print the build version", 0, 0, runVersion},
 	}
@@ -54,6 +57,8 @@ func main() {
 		runInit()
 	} else if isWorker() {
 		os.Exit(runWorker())
+	} else if supervisor.IsStandby() {
+		os.Exit(runStandby())
 	} else if isUinit() {
 		os.Exit(runUinit())
 	}

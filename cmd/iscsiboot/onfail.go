@@ -10,6 +10,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/shutdown"
 )
 
 // errLogged stands for a failure that the child has reported.
@@ -66,12 +67,8 @@ func withoutPanic(f func() error) (err error) {
 
 // shutDown does a reboot or poweroff, and returns only if it cannot.
 func shutDown(action string) error {
-	command := unix.LINUX_REBOOT_CMD_RESTART
-	if action == "poweroff" {
-		command = unix.LINUX_REBOOT_CMD_POWER_OFF
-	}
 	_ = unix.IoctlSetInt(2, unix.TCSBRK, 1) // tcdrain: let a slow serial line show why
-	return fmt.Errorf("cannot %s: %w", action, unix.Reboot(command))
+	return shutdown.Now(shutdown.Action(action))
 }
 
 // reapOrphans collects every child that has ended.

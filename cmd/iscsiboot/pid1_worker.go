@@ -19,6 +19,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/rootfs"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/supervisor"
 )
 
 const (
@@ -51,9 +52,11 @@ func runWorker() int {
 	var err error
 	// The target may go away while the root is being mounted.
 	var supervising sync.WaitGroup
-	supervised := false
+	var supervised *boot.Disk
 	attached := func(disk *boot.Disk) {
-		if supervised = disk.NeedsSupervisor(); supervised {
+		if disk.NeedsSupervisor() {
+			supervised = disk
+			supervisor.OfferCommand()
 			supervising.Go(func() { supervise(context.Background(), disk) })
 		}
 	}
@@ -65,16 +68,21 @@ func runWorker() int {
 	}
 	// PID 1's end closes as it becomes the root's init.
 	_, _ = io.Copy(io.Discard, channel)
+	dismiss := func() {}
 	inBackground(func() {
-		if supervised {
+		if supervised != nil {
 			becomeRootDaemon(context.Background())
-			harden()
+			dismiss = keepStandby(supervised)
 		}
 		if err := initramfs.Free(); err != nil {
 			bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
 		}
+		if supervised != nil {
+			harden() // last, because it ends by raising the priority
+		}
 	})
 	supervising.Wait()
+	dismiss()
 	return 0
 }
 

@@ -27,10 +27,12 @@ type sessionJSON struct {
 	Supervisor string `json:"supervisor,omitempty"`
 	Reconnects int    `json:"reconnects"`
 	// Portals are all that were known for the target when it was attached.
-	Portals   []string   `json:"portals,omitempty"`
-	Multipath bool       `json:"multipath"`
-	Problem   string     `json:"problem,omitempty"`
-	LUNs      []unitJSON `json:"luns"`
+	Portals   []string `json:"portals,omitempty"`
+	Multipath bool     `json:"multipath"`
+	Problem   string   `json:"problem,omitempty"`
+	// Warnings are about outages that the session would not come through.
+	Warnings []string   `json:"warnings,omitempty"`
+	LUNs     []unitJSON `json:"luns"`
 }
 
 type unitJSON struct {
@@ -52,6 +54,12 @@ func newSessionsJSON(list []sessions.Session) []sessionJSON {
 		if s.Record != nil {
 			j.addRecord(s.Record)
 		}
+		_, maps := s.Mapped()
+		for _, m := range maps {
+			if !m.Queues {
+				j.Warnings = append(j.Warnings, m.Warning())
+			}
+		}
 		for _, u := range s.Units {
 			j.LUNs = append(j.LUNs, unitJSON{lunJSON: newLUNJSON(u.LUN), Type: u.Type.String(), Bytes: u.Bytes, Device: u.Device})
 		}
@@ -66,6 +74,8 @@ func (j *sessionJSON) addRecord(r *sessions.Record) {
 		j.Supervisor = "iscsid"
 	} else if r.Supervised() {
 		j.Supervisor = "iscsiboot"
+	} else {
+		j.Warnings = []string{"nothing reconnects the session, and once it is down, I/O and even a power-off wait for it; iscsiboot attach starts a supervisor"}
 	}
 	for _, c := range r.Candidates {
 		if path, err := rootpath.Parse(c.Path); err == nil && path.Target.Equal(r.Target) {
@@ -113,6 +123,9 @@ func (r statusResult) text(w io.Writer) {
 		}
 		if s.Problem != "" {
 			rows = append(rows, []string{"problem", s.Problem})
+		}
+		for _, warning := range s.Warnings {
+			rows = append(rows, []string{"warning", warning})
 		}
 		if table(w, "  ", rows); len(s.LUNs) == 0 {
 			continue

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -119,7 +120,10 @@ func runSupervisor(ctx context.Context) int {
 	if stay {
 		if supervisor.InMemory("/") {
 			ctx = becomeRootDaemon(ctx)
+		} else {
+			ctx = untilTerminated(ctx)
 		}
+		supervisor.OfferCommand()
 		if err := supervisor.Isolate(); err != nil {
 			fmt.Fprintf(os.Stderr, "warning: the supervisor shares the host's file systems: %v\n", err)
 		}
@@ -132,10 +136,46 @@ func runSupervisor(ctx context.Context) int {
 	}
 	_, _ = channel.Write([]byte{byte(code)}) // the command may have been killed
 	if stay {
+		if attached.boot {
+			defer keepStandby(attached.disk)()
+		}
 		harden()
 		supervise(ctx, attached.disk)
 	}
 	return code
+}
+
+// untilTerminated tells the supervisor why a context of signals has ended.
+func untilTerminated(signals context.Context) context.Context {
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(signals))
+	context.AfterFunc(signals, func() { cancel(supervisor.ErrTerminated) })
+	return ctx
+}
+
+// keepStandby has a process ready to take over if this one crashes.
+func keepStandby(disk *boot.Disk) (dismiss func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { supervisor.KeepStandby(ctx, disk, supervisorLog) })
+	return func() { cancel(); running.Wait() }
+}
+
+// runStandby is that process.
+func runStandby() int {
+	ctx := becomeRootDaemon(context.Background())
+	var disk boot.Disk
+	if takeOver, err := supervisor.StandBy(&disk); err != nil {
+		bootLog(levelError, "warning: the supervisor's standby: "+err.Error())
+		return exitFailure
+	} else if !takeOver {
+		return 0
+	}
+	bootLog(levelError, "warning: the supervisor has died; its standby is taking over")
+	supervisor.OfferCommand()
+	defer keepStandby(&disk)()
+	go harden() // that needs memory, and the session may have to come back first
+	supervise(ctx, &disk)
+	return 0
 }
 
 // becomeRootDaemon returns a context that no signal ends: the root file system
@@ -152,15 +192,16 @@ func harden() {
 	}
 }
 
-// supervise logs to the kernel, the one log that needs no disk. Its lines
+// supervisorLog goes to the kernel, the one log that needs no disk. Its lines
 // are rare and explain why the host stands still, so they pass "quiet".
+func supervisorLog(verbose bool, line string) {
+	if !verbose {
+		bootLog(levelError, line)
+	}
+}
+
 func supervise(ctx context.Context, disk *boot.Disk) {
-	err := disk.Supervise(ctx, func(verbose bool, line string) {
-		if !verbose {
-			bootLog(levelError, line)
-		}
-	})
-	if err != nil {
+	if err := disk.Supervise(ctx, supervisorLog); err != nil {
 		bootLog(levelError, "warning: nothing will reconnect the disk: "+err.Error())
 	}
 }

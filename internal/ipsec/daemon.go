@@ -97,7 +97,7 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 	}
 	defer output.Close()
 	h.mu.Lock()
-	d.pid = pid
+	d.pid, h.lent = pid, &Jail{fd: d.jail.fd, Libraries: d.jail.libraries}
 	h.mu.Unlock()
 	_ = os.WriteFile("/proc/"+strconv.Itoa(pid)+"/oom_score_adj", []byte("-1000"), 0) // it is started again otherwise
 	if h.cfg.Spare != nil {

@@ -44,6 +44,8 @@ type Config struct {
 	// Spare, if not nil, says that the host is booting from the disk. It is
 	// called with each charon, to keep init from killing it.
 	Spare func(pid int)
+	// Jail, if not nil, is an earlier process's, and has been opened.
+	Jail *Jail
 }
 
 // Host is this end of every association. It is safe for concurrent use.
@@ -60,6 +62,7 @@ type Host struct {
 	log    progress.Log
 	name   string
 	daemon *daemon
+	lent   *Jail
 	peers  []*peer // which have policies
 }
 
@@ -76,11 +79,14 @@ type attempt struct {
 
 // Start starts charon in the background, and starts it again whenever it dies.
 func Start(cfg Config, log progress.Log) (*Host, error) {
-	if err := unix.Access(Charon, unix.X_OK); err != nil {
+	if err := unix.Access(Charon, unix.X_OK); err != nil && cfg.Jail == nil {
 		return nil, fmt.Errorf(Charon+": %w; install strongSwan (strongswan-charon), and build the initramfs with IPsec (iscsiboot-mkinitramfs --ipsec)", err)
 	}
 	h := &Host{cfg: cfg, log: log, daemon: &daemon{ready: make(chan struct{})},
 		stopped: make(chan struct{}), slots: make(chan struct{}, 8)}
+	if cfg.Jail != nil {
+		h.daemon.jail = &jail{fd: cfg.Jail.fd, libraries: cfg.Jail.Libraries}
+	}
 	// The tries of one boot share their policies, which would otherwise pile up.
 	if cfg.Spare == nil {
 		h.owner = rand.Uint32() | 1

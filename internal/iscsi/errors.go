@@ -22,6 +22,7 @@ const (
 	statusAuthFailure      Status = 0x0201
 	statusForbidden        Status = 0x0202
 	statusNotFound         Status = 0x0203
+	statusRemoved          Status = 0x0204
 
 	classRedirect    = 1
 	classTargetError = 3
@@ -44,7 +45,7 @@ func (s Status) meaning() string {
 	case statusNotFound:
 		// tgt hides a target from initiators outside its ACL.
 		return "the server has no such target, or hides it from this initiator; check the name and the target's access list"
-	case 0x0204:
+	case statusRemoved:
 		return "the target was removed and left no new address; point this host at another"
 	case 0x0205:
 		return "the target does not speak the iSCSI version of RFC 7143"
@@ -101,4 +102,10 @@ func Final(err error) bool {
 	}
 	return errors.Is(err, ErrAuth) || errors.Is(err, errNotISCSI) ||
 		errors.Is(err, errIncompatible) || errors.Is(err, errRedirects)
+}
+
+// Unknown reports whether the portal said that it has no such target, or no longer.
+func Unknown(err error) bool {
+	refused, ok := errors.AsType[*statusError](err)
+	return ok && (refused.Status == statusNotFound || refused.Status == statusRemoved)
 }

@@ -162,3 +162,10 @@ func readSegment(r io.Reader, prefix []byte, n int, digest bool) ([]byte, error)
 	}
 	return b[:end], nil
 }
+
+// Ping asks the target for a NOP-In (RFC 7143 section 11.18).
+func Ping() PDU {
+	p := newPDU(opNOPOut|flagImmediate, flagFinal, nil)
+	p.put(offTransferTag, reservedTag)
+	return p
+}

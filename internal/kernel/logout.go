@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 )
@@ -32,7 +31,7 @@ func (s *Session) Logout(ctx context.Context) error {
 func (s *Session) logout(ctx context.Context, info Info) error {
 	for _, u := range info.Units {
 		// Removing a disk writes out its caches, so the session must be up.
-		if err := os.WriteFile(u.dir+"/delete", []byte("1"), 0); err != nil {
+		if err := u.delete(); err != nil {
 			return err
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/iscsiboot/iscsiboot/internal/uevent"
@@ -14,13 +13,11 @@ import (
 // Scan has the kernel add every unit that the target reports, which it does
 // not do unprompted. Their block devices may follow later; see [Session.Await].
 func (s *Session) Scan(ctx context.Context) ([]Unit, error) {
-	// The session's device is a child of its SCSI host's.
-	device, err := filepath.EvalSymlinks(sessionDir(s.ID) + "/device")
+	host, err := s.hostDir()
 	if err != nil {
 		return nil, err
 	}
-	scan := "/sys/class/scsi_host/" + filepath.Base(filepath.Dir(device)) + "/scan"
-	if err := interruptible(ctx, func() error { return os.WriteFile(scan, []byte("- - -"), 0) }); err != nil {
+	if err := interruptible(ctx, func() error { return os.WriteFile(host+"/scan", []byte("- - -"), 0) }); err != nil {
 		return nil, err
 	}
 	info, err := Describe(s.ID)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -87,7 +86,17 @@ func (s *Session) Bind(conn *net.TCPConn) error {
 // Start tells the kernel what the login on the bound socket agreed, and lets
 // I/O flow. The credentials are for iscsid, which reads them from sysfs.
 func (s *Session) Start(login iscsi.Session, credentials rootpath.Credentials, t Tuning) error {
-	for _, p := range parameters(login, credentials, t) {
+	if err := s.set(parameters(login, credentials, t)...); err != nil {
+		return err
+	}
+	if err := s.k.do(s.request(startConn)); err != nil {
+		return fmt.Errorf("starting session %d: %w", s.ID, err)
+	}
+	return nil
+}
+
+func (s *Session) set(parameters ...parameter) error {
+	for _, p := range parameters {
 		if p.value == "" {
 			continue
 		}
@@ -97,16 +106,10 @@ func (s *Session) Start(login iscsi.Session, credentials rootpath.Credentials, t
 			return fmt.Errorf("setting parameter %d of session %d: %w", p.number, s.ID, err)
 		}
 	}
-	if err := s.k.do(s.request(startConn)); err != nil {
-		return fmt.Errorf("starting session %d: %w", s.ID, err)
-	}
-	// Set through sysfs, the timeout outlasts iscsid's own on adoption.
-	timeout := strconv.Itoa(t.ReplacementTimeout)
-	if t.ReplacementTimeout < 0 {
-		timeout = "off"
-	}
-	return os.WriteFile(sessionDir(s.ID)+"/recovery_tmo", []byte(timeout), 0)
+	return nil
 }
+
+const paramPingTimeout, paramPingInterval = 30, 31
 
 type parameter struct {
 	number uint32
@@ -151,8 +154,8 @@ func parameters(login iscsi.Session, c rootpath.Credentials, t Tuning) []paramet
 		{27, number(t.AbortTimeout)},
 		{28, number(t.LUResetTimeout)},
 		{35, number(t.TargetResetTimeout)},
-		{30, number(t.PingTimeout)},
-		{31, number(t.PingInterval)},
+		{paramPingTimeout, number(t.PingTimeout)},
+		{paramPingInterval, number(t.PingInterval)},
 		{32, "default"}, // the iface name, without which iscsid finds no node record
 		{34, string(login.Initiator)},
 	}

@@ -53,6 +53,7 @@ func (u Unit) Identity() scsi.Unit {
 	serial, _ := os.ReadFile(u.dir + "/vpd_pg80") // absent if the unit has no such page
 	identification, _ := os.ReadFile(u.dir + "/vpd_pg83")
 	u.SetIdentity(serial, identification)
+	u.BlockSize = uint32(sysfs.Number(blockDir(u.Device), "queue/logical_block_size"))
 	return u.Unit
 }
 

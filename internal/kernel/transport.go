@@ -64,7 +64,7 @@ func (t *Transport) Receive(ctx context.Context) (iscsi.PDU, error) {
 	for {
 		e, err := t.session.k.receive(ctx, t.events, t.buffer)
 		switch id := uint32(t.session.ID); {
-		case ctx.Err() != nil:
+		case err != nil && ctx.Err() != nil:
 			return iscsi.PDU{}, iscsi.ErrSilent
 		case errors.Is(err, unix.ENOBUFS): // events were lost
 			if err := t.session.Health(); err != nil {

@@ -1,12 +1,9 @@
 package kernel
 
 import (
-	"errors"
-	"net"
 	"os"
-	"time"
-
-	"golang.org/x/sys/unix"
+	"slices"
+	"strconv"
 
 	"github.com/iscsiboot/iscsiboot/internal/sysfs"
 )
@@ -44,9 +41,9 @@ func DefaultTuning() Tuning {
 // For fills in what is [Auto], as open-iscsi advises. A path under dm-multipath
 // must fail soon, so that another takes over. A lone path must wait, and not be
 // dropped for a target that is merely slow.
-func (t Tuning) For(multipath bool) Tuning {
+func (t Tuning) For(mapped bool) Tuning {
 	replacement, ping := MaxReplacementTimeout, 0
-	if multipath {
+	if mapped {
 		replacement, ping = 5, 5
 	}
 	for field, value := range map[*int]int{&t.ReplacementTimeout: replacement, &t.PingInterval: ping, &t.PingTimeout: ping} {
@@ -57,26 +54,47 @@ func (t Tuning) For(multipath bool) Tuning {
 	return t
 }
 
-// DetectSilence has TCP give up a path that has been dead for ten seconds. Only
-// do that if somebody will reconnect.
-func DetectSilence(conn *net.TCPConn) error {
-	const limit = 10 * time.Second
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
+// SetReplacementTimeout goes through sysfs, so that it outlasts iscsid's own on
+// adoption. The kernel refuses it while the session is down.
+func (s *Session) SetReplacementTimeout(seconds int) error {
+	text := strconv.Itoa(seconds)
+	if seconds < 0 {
+		text = "off"
 	}
-	var optionErr error
-	err = raw.Control(func(fd uintptr) {
-		optionErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(limit.Milliseconds()))
-	})
-	return errors.Join(err, optionErr, conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: limit / 2, Interval: time.Second}))
+	return os.WriteFile(sessionDir(s.ID)+"/recovery_tmo", []byte(text), 0)
+}
+
+// FitTimeout gives the session the replacement timeout that suits its use, if
+// given leaves that open. Under a map, what multipathd has set stays: that is the
+// administrator's fast_io_fail_tmo. It also sets it for maps that it then fails to make.
+func (s *Session) FitTimeout(given Tuning, mapped bool) error {
+	now, _ := strconv.Atoi(sysfs.Text(sessionDir(s.ID), "recovery_tmo"))
+	want := given.For(mapped).ReplacementTimeout
+	if now == want || mapped && given.ReplacementTimeout == Auto && now != MaxReplacementTimeout {
+		return nil
+	}
+	return s.SetReplacementTimeout(want)
+}
+
+// SetPings changes them on a running connection. They stop at once, but start
+// only with the next: nothing but iscsi_conn_start arms the kernel's timer.
+func (s *Session) SetPings(t Tuning) error {
+	both := []parameter{{paramPingInterval, strconv.Itoa(t.PingInterval)}, {paramPingTimeout, strconv.Itoa(t.PingTimeout)}}
+	if t.PingInterval != 0 { // the timer must never find an interval without a timeout
+		slices.Reverse(both)
+	}
+	return s.set(both...)
 }
 
 // Persist stops sd from failing a command for its age or its retries. It would
 // do that to whatever waited three minutes for a target, at the unit attention
 // that greets the new connection. Kernels before 5.10 lack the setting.
-func (s *Session) Persist() {
+func (s *Session) Persist(on bool) {
+	retries := "5" // SD_MAX_RETRIES
+	if on {
+		retries = "-1"
+	}
 	for _, file := range sysfs.Glob(sessionDir(s.ID) + "/device/target*/*/scsi_disk/*/max_retries") {
-		_ = os.WriteFile(file, []byte("-1"), 0)
+		_ = os.WriteFile(file, []byte(retries), 0)
 	}
 }

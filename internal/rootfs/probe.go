@@ -23,6 +23,7 @@ var le = binary.LittleEndian
 type content struct {
 	kind, uuid, label string
 	member            uint64 // tells apart the devices of one btrfs
+	self              string // names a member of LVM or RAID, which root= cannot
 }
 
 // probe identifies a device by its first bytes, which may be too few.
@@ -32,15 +33,17 @@ func probe(head []byte) content {
 	has := func(offset int, magic string) bool { return string(b[offset:offset+len(magic)]) == magic }
 
 	// Containers come first: they may leave an older superblock in place.
-	switch {
-	case has(0, "LUKS\xba\xbe"):
+	if has(0, "LUKS\xba\xbe") {
 		return content{kind: typeLUKS, uuid: cString(b[168:208])}
-	case has(0, "\xfc\x4e\x2b\xa9"), has(4096, "\xfc\x4e\x2b\xa9"):
-		return content{kind: typeRAID}
+	}
+	for _, at := range []int{0, 4096} { // metadata 1.1 and 1.2
+		if has(at, "\xfc\x4e\x2b\xa9") {
+			return content{kind: typeRAID, self: uuid(b[at+168:])}
+		}
 	}
 	for sector := 0; sector < 4*512; sector += 512 {
 		if has(sector, "LABELONE") && has(sector+24, "LVM2 001") {
-			return content{kind: typeLVM}
+			return content{kind: typeLVM, self: cString(b[sector+32 : sector+64])}
 		}
 	}
 	switch {

@@ -2,10 +2,8 @@ package scsi
 
 import (
 	"encoding/hex"
-	"fmt"
 	"slices"
-
-	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"strings"
 )
 
 const pageIdentification = 0x83
@@ -37,18 +35,15 @@ func pageBody(page []byte, code byte) []byte {
 	return page[4:min(len(page), 4+int(page[2])<<8+int(page[3]))]
 }
 
-// Differs says how now differs from the disk that u describes, or returns "".
-// What u does not know is not compared.
-func (u Unit) Differs(now Unit) string {
-	switch {
-	case now.Type != u.Type:
-		return fmt.Sprintf("it is a %v", now.Type)
-	case slices.ContainsFunc(u.Identifiers, func(id string) bool { return !slices.Contains(now.Identifiers, id) }):
-		return fmt.Sprintf("its identifiers are %q, and were %q", now.Identifiers, u.Identifiers)
-	case u.Serial != "" && now.Serial != u.Serial:
-		return fmt.Sprintf("its serial number is %q, and was %q", now.Serial, u.Serial)
-	case u.Bytes != 0 && now.Bytes != u.Bytes:
-		return fmt.Sprintf("its size is %d bytes (%s), and was %d", now.Bytes, progress.Size(now.Bytes), u.Bytes)
+// Anonymous reports whether another disk may well have the same serial number
+// and identifiers. tgt and istgt make theirs of the target's and the LUN's
+// numbers unless they are set, and LIO then has no serial number.
+func (u Unit) Anonymous() bool {
+	numbered := func(prefix string) bool {
+		digits, ok := strings.CutPrefix(u.Serial, prefix)
+		return ok && strings.Trim(digits, "0123456789") == ""
 	}
-	return ""
+	tgt := numbered("beaf") && slices.ContainsFunc(u.Identifiers, func(id string) bool { return strings.HasPrefix(id, "IET ") })
+	istgt := numbered("1000") && len(u.Serial) == 8
+	return u.Serial == "" || tgt || istgt
 }

@@ -1,5 +1,5 @@
 // Package scsi asks a target which logical units it has and what they are,
-// with the three commands of SPC and SBC that change nothing.
+// with commands of SPC and SBC that change nothing.
 package scsi
 
 import (
@@ -47,6 +47,7 @@ type Unit struct {
 	LUN           rootpath.LUN
 	Type          Type
 	Bytes         uint64
+	BlockSize     uint32
 	Vendor, Model string
 	Serial        string
 	// Identifiers are the designators of the unit itself, sorted.
@@ -61,7 +62,17 @@ type StatusError struct {
 	Code uint16
 }
 
-const senseUnitAttention = 0x06
+// Statuses of SAM, and sense keys of SPC.
+const (
+	statusReservationConflict = 0x18
+
+	senseRecovered      = 0x01
+	senseNotReady       = 0x02
+	senseMediumError    = 0x03
+	senseIllegalRequest = 0x05
+	senseUnitAttention  = 0x06
+	senseDataProtect    = 0x07
+)
 
 func (e *StatusError) Error() string {
 	return fmt.Sprintf("SCSI status 0x%02x, sense key 0x%x, code 0x%04x", e.Status, e.Key, e.Code)

@@ -100,7 +100,7 @@ func Describe(ctx context.Context, r Reader, lun rootpath.LUN) (u Unit, present 
 	}
 	identification, err := vitalProductData(ctx, r, lun, pageIdentification)
 	if u.SetIdentity(serial, identification); err == nil && u.Type.IsDisk() {
-		u.Bytes, err = capacity(ctx, r, lun)
+		u.Bytes, u.BlockSize, err = capacity(ctx, r, lun)
 	}
 	return u, true, err
 }
@@ -121,21 +121,21 @@ func vitalProductData(ctx context.Context, r Reader, lun rootpath.LUN, page byte
 
 // capacity uses READ CAPACITY (10), which every disk has, and (16) for one that
 // is too large for it.
-func capacity(ctx context.Context, r Reader, lun rootpath.LUN) (uint64, error) {
+func capacity(ctx context.Context, r Reader, lun rootpath.LUN) (bytes uint64, blockSize uint32, err error) {
 	data, err := optional(ctx, r, lun, CDB{0x25}, 8)
 	if len(data) < 8 {
-		return 0, err
+		return 0, 0, err
 	}
 	last, block := uint64(binary.BigEndian.Uint32(data)), binary.BigEndian.Uint32(data[4:])
 	if last == 0xffffffff {
 		const length = 32
 		if data, err = optional(ctx, r, lun, CDB{0x9e, 0x10, 13: length}, length); len(data) < 12 {
-			return 0, err
+			return 0, 0, err
 		}
 		last, block = binary.BigEndian.Uint64(data), binary.BigEndian.Uint32(data[8:])
 	}
 	if overflow, size := bits.Mul64(last+1, uint64(block)); overflow == 0 {
-		return size, nil
+		return size, block, nil
 	}
-	return 0, nil
+	return 0, 0, nil
 }

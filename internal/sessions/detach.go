@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/kernel"
@@ -57,12 +58,25 @@ func Detach(ctx context.Context, which string, log progress.Log) ([]Session, err
 }
 
 func choose(which string) []Session {
-	device, _ := filepath.EvalSymlinks(which)
+	device := deviceNamed(which)
 	return slices.DeleteFunc(List(), func(s Session) bool {
 		named := which == "" || which == strconv.Itoa(s.ID) || s.Target.Equal(rootpath.Name(which)) ||
 			device != "" && slices.ContainsFunc(s.Units, func(u kernel.Unit) bool { return u.Device == device })
 		return s.Record == nil || !named
 	})
+}
+
+// deviceNamed follows udev's links. It does not look up a number or an iSCSI
+// name, for the working directory may be on a disk that does not answer.
+func deviceNamed(which string) string {
+	if _, err := strconv.Atoi(which); err == nil || strings.Contains(which, ".") && !strings.Contains(which, "/") {
+		return ""
+	}
+	device, _ := filepath.EvalSymlinks(which)
+	if !strings.HasPrefix(device, "/dev/") {
+		return ""
+	}
+	return device
 }
 
 func end(ctx context.Context, k *kernel.Initiator, s Session, log progress.Log) error {

@@ -3,6 +3,7 @@
 package sessions
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -47,8 +48,41 @@ type Record struct {
 	Reconnects int `json:"reconnects"`
 	// Problem says why the path is down.
 	Problem string `json:"problem"`
+	// Blocks are those of the last try.
+	Blocks []Block `json:"blocks,omitempty"`
+	// Address is where the last connection went, after DNS and redirects.
+	Address  string    `json:"address,omitempty"`
+	Contents []Content `json:"contents,omitempty"`
 
 	file string
+	// saved is what was last written there.
+	saved []byte
+}
+
+// Content is what was last seen on a disk whose identifiers prove nothing.
+type Content struct {
+	LinuxLUN uint64 `json:"linux_lun"`
+	ID       string `json:"id"`
+}
+
+// Open reads the record that [Record.File] named.
+func Open(file string) (*Record, error) {
+	data, err := os.ReadFile(file)
+	if err != nil {
+		return nil, err
+	}
+	r := &Record{file: file}
+	return r, jsonlite.Unmarshal(data, r)
+}
+
+// File is empty for a record that has never been written.
+func (r *Record) File() string { return r.file }
+
+// Update takes over the values of a copy.
+func (r *Record) Update(from *Record) {
+	file, saved := r.file, r.saved
+	*r = *from
+	r.file, r.saved = file, saved
 }
 
 // Candidate is a root path and where it came from.
@@ -73,8 +107,8 @@ func List() []Session {
 	files, _ := filepath.Glob(rundir.Path + "/path-*.json")
 	var pending []Session
 	for _, file := range files {
-		r := &Record{file: file}
-		if data, err := os.ReadFile(file); err != nil || jsonlite.Unmarshal(data, r) != nil {
+		r, err := Open(file)
+		if err != nil {
 			continue
 		}
 		// Newer kernels reuse numbers, so a record may be another session's.
@@ -105,8 +139,10 @@ func (r *Record) Save() error {
 		return ErrRemoved
 	}
 	data, err := jsonlite.Marshal(r)
-	if err == nil {
-		err = rundir.ReplaceFile(r.file, data)
+	if err == nil && !bytes.Equal(data, r.saved) {
+		if err = rundir.ReplaceFile(r.file, data); err == nil {
+			r.saved = data
+		}
 	}
 	if err != nil && r.Removed() {
 		r.file = "" // never written, which must not pass for detached
@@ -121,7 +157,10 @@ func (r *Record) Removed() bool {
 }
 
 // Remove tells the supervisor to let the path go.
-func (r *Record) Remove() { _ = os.Remove(r.file) }
+func (r *Record) Remove() {
+	_ = os.Remove(r.file)
+	r.ForgetConsent()
+}
 
 // Supervised reports whether the record's supervisor still runs.
 func (r *Record) Supervised() bool { return rundir.Runs(r.Supervisor) }

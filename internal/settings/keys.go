@@ -132,6 +132,9 @@ var mainKeys = []key{
 		}},
 	{name: "iscsiboot.supervise", value: "0|1", lenient: true, help: "0 leaves no process behind to reconnect and to renew leases",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Supervise) }},
+	{name: "iscsiboot.failover", value: "TIME", lenient: true,
+		help: "leave any portal after this long, even if writes may still land there; by default a silent one is left after 30 s, and one that accepts connections never",
+		set:  func(p *parser, v string) error { return parseTime(v, &p.s.Failover) }},
 	{name: "iscsiboot.verbose", lenient: true, help: "show every exchange with a server",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Verbose) }},
 }

@@ -107,6 +107,9 @@ type Settings struct {
 	Verbose bool
 	// Supervise leaves a process behind that keeps the sessions alive.
 	Supervise bool
+	// Failover is how long a portal with unanswered writes may keep a session
+	// from the others. It is negative if it is not set.
+	Failover time.Duration
 
 	// Warnings are about words that were understood and not followed.
 	Warnings []string
@@ -121,7 +124,7 @@ func (s *Settings) RootIsFileSystem() bool {
 // Load reads the settings. Even with an error it returns what it could read,
 // so that PID 1 knows what to do about the failure.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{OnFail: "retry", Supervise: true, Policy: Policy{Quarantine: -1}, Timeout: -1, Login: defaultLogin()}
+	s := &Settings{OnFail: "retry", Supervise: true, Failover: -1, Policy: Policy{Quarantine: -1}, Timeout: -1, Login: defaultLogin()}
 	debian, debianErr := s.readDebianFile(cmp.Or(from.DebianFile, DebianFile))
 	file, fileErr := readFile(from.File)
 	cmdline, cmdlineErr := readCmdline(from.Cmdline)

@@ -68,10 +68,15 @@ const timerSlack = 4 * time.Millisecond
 // Go's monitor thread wakes every 20 µs, and each time the kernel has to set a
 // hardware timer and switch tasks, which is dear in a virtual machine. With
 // slack, which a child inherits, it wakes with the kernel's own tick.
+//
+// It is also an I/O flusher from birth, as a supervisor's every thread must be.
 func Agent(program string, argv []string, attr *syscall.ProcAttr) (pid int, err error) {
 	runtime.LockOSThread() // the slack is the thread's
 	defer runtime.UnlockOSThread()
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0)
 	defer unix.Prctl(unix.PR_SET_TIMERSLACK, 0, 0, 0, 0) //nolint:errcheck // zero is the default, and always allowed
+	if marked, _ := unix.PrctlRetInt(unix.PR_GET_IO_FLUSHER, 0, 0, 0, 0); marked == 0 && unix.Prctl(unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0) == nil {
+		defer unix.Prctl(unix.PR_SET_IO_FLUSHER, 0, 0, 0, 0) //nolint:errcheck // it has just been allowed
+	}
 	return syscall.ForkExec(program, argv, attr)
 }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
@@ -30,36 +31,43 @@ const (
 	logoutPatience = 2 * time.Second
 )
 
-// Path is one way to a target, which has a kernel session once it has been up.
-type Path struct {
-	Kernel *kernel.Initiator
-	Record *sessions.Record
-	// Connect makes one try. It sets Record.Session if that is 0, and
-	// otherwise logs in again on that session, which has been stopped. It
-	// returns where it connected.
-	Connect func(ctx context.Context, down time.Duration) (where string, err error)
-	Log     progress.Log
-
-	delay backoff.Backoff
-	// stall is the sleep in which iscsid was last seen, since stalled.
-	stall   string
-	stalled time.Time
-}
-
-// Keep returns when the path is detached, or ctx ends. It does nothing, and
-// sets no timer, while the path is well.
+// Keep returns when the path is detached, or ctx ends. The goroutine that calls
+// it does the reconnecting, and waits for no file, console or disk.
 func (p *Path) Keep(ctx context.Context) {
 	p.delay = backoff.Backoff{First: firstRetry, Max: eagerRetry}
-	for ctx.Err() == nil {
+	defer p.Release()
+	background, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	p.recorder = &recorder{wake: newSignal(), ended: make(chan struct{})}
+	go p.record(background, *p.Record)
+	p.publish(p.Record.Problem, p.Record.Blocks)
+	var helpers sync.WaitGroup
+	var s *kernel.Session
+	for ctx.Err() == nil && background.Err() == nil {
+		if s == nil && p.Record.Session != 0 {
+			s = p.Kernel.Session(p.Record.Session)
+			record := *p.Record
+			helpers.Go(func() { p.tune(background, s, &record) })
+			helpers.Go(func() { p.guardShutdown(background, s) })
+			go p.doChores(background, s, &record)
+		}
 		switch err := p.cycle(ctx); {
 		case errors.Is(err, kernel.ErrGone), errors.Is(err, sessions.ErrRemoved):
-			p.Record.Remove()
-			return
+			stop(sessions.ErrRemoved)
 		case err != nil && ctx.Err() == nil:
 			p.Log.Infof("warning: %s: %v", p.name(), err)
-			_ = (&backoff.Backoff{First: patientRetry, Max: patientRetry}).Wait(ctx, nil)
+			pause(ctx, patientRetry)
 		}
 	}
+	endless := errors.Is(context.Cause(ctx), ErrTerminated) && background.Err() == nil && s != nil &&
+		p.Tuning.ReplacementTimeout == kernel.Auto && !p.mapped.Load() && !p.Record.Adopted()
+	if endless {
+		p.lastRepair(background, s)
+	}
+	stop(nil)
+	if helpers.Wait(); endless {
+		p.abdicate(s)
+	}
+	signal(p.recorder.ended).wait(context.Background(), lastWordsPatience)
 }
 
 func (p *Path) name() string {
@@ -90,8 +98,8 @@ func (p *Path) cycle(ctx context.Context) (err error) {
 			return p.standDown(ctx)
 		}
 		p.Log.Infof("warning: %s to %s is down: %s; reconnecting", p.name(), p.Record.Target, fault.Reason)
-		p.publish(fault.Reason)
-		if err := p.Kernel.Session(p.Record.Session).Stop(); err != nil {
+		p.publish(fault.Reason, nil)
+		if err := p.Stop(p.Kernel.Session(p.Record.Session)); err != nil {
 			return err
 		}
 		if time.Since(began) > steady {
@@ -99,10 +107,7 @@ func (p *Path) cycle(ctx context.Context) (err error) {
 		} else {
 			fault.Wait = max(fault.Wait, p.delay.Next()) // a target that drops each login
 		}
-		select {
-		case <-time.After(fault.Wait):
-		case <-ctx.Done():
-		}
+		pause(ctx, fault.Wait)
 	}
 	return p.repair(ctx)
 }
@@ -114,16 +119,28 @@ func (p *Path) watch(ctx context.Context, s *kernel.Session) (iscsi.Async, error
 		return iscsi.Async{}, err
 	}
 	defer t.Close()
-	for err = s.Health(); err == nil; {
+	for next := time.Now().Add(beatInterval); ; {
+		if err = s.Health(); err != nil {
+			break
+		} else if time.Until(next) <= 0 {
+			if reason := p.beat(ctx, s, t); reason != "" {
+				return iscsi.Async{Reason: reason}, nil
+			}
+			next = time.Now().Add(beatInterval)
+		}
+		untilBeat, cancel := context.WithDeadline(ctx, next)
 		var pdu iscsi.PDU
-		if pdu, err = t.Receive(ctx); err != nil {
+		pdu, err = t.Receive(untilBeat)
+		if cancel(); err != nil && (ctx.Err() != nil || !errors.Is(err, iscsi.ErrSilent)) {
 			break
 		}
 		// iscsid hears the same message, and answers it itself.
 		if request := pdu.Async(); request.Reason != "" && !p.Record.Adopted() {
 			if request.Logout {
 				ctx, cancel := context.WithTimeout(ctx, logoutPatience)
-				_ = t.Logout(ctx) // the connection ends either way
+				// The connection ends either way. The target answers once it has
+				// ended every task (RFC 7143 section 11.14).
+				p.pulse.loggedOut = t.Logout(ctx) == nil
 				cancel()
 			}
 			return request, nil
@@ -139,7 +156,8 @@ func (p *Path) watch(ctx context.Context, s *kernel.Session) (iscsi.Async, error
 // kernel announces neither its success nor its end, so this looks again and again.
 func (p *Path) standDown(ctx context.Context) error {
 	p.Log.Infof("%s is down; iscsid has adopted it, and will reconnect", p.name())
-	p.publish("")
+	p.Release()
+	p.publish("", nil)
 	delay := backoff.Backoff{First: eagerRetry, Max: patientRetry}
 	for p.adopted() && errors.As(p.Kernel.Session(p.Record.Session).Health(), new(kernel.Broken)) {
 		if err := delay.Wait(ctx, nil); err != nil {
@@ -167,7 +185,8 @@ func (p *Path) repair(ctx context.Context) error {
 		case errors.Is(health, kernel.ErrGone):
 			return health
 		case health == nil || p.adopted():
-			p.publish("")
+			p.Release()
+			p.publish("", nil)
 			return nil
 		}
 		where, err := p.Connect(ctx, time.Since(began))
@@ -175,19 +194,21 @@ func (p *Path) repair(ctx context.Context) error {
 			if !first {
 				p.Record.Reconnects++
 			}
-			p.publish("")
+			p.publish("", nil)
 			p.Log.Infof("%s is up at %s, after %s", p.name(), where, progress.Duration(time.Since(began)))
 			return nil
 		}
 		if time.Since(reminded) > reminder {
-			said, reminded = map[string]bool{}, time.Now()
+			if said, reminded = map[string]bool{}, time.Now(); !first && !p.mapped.Load() {
+				p.Log.Infof("%s: I/O waits for the target; to fail it, run %s fail %d", p.name(), Command(), p.Record.Session)
+			}
 		}
 		const mostPerReminder = 8
 		if problem := err.Error(); !said[problem] && len(said) < mostPerReminder && ctx.Err() == nil {
 			said[problem] = true
 			p.Log.Infof("warning: %s, down for %s: %s", p.name(), progress.Duration(time.Since(began)), problem)
 		}
-		p.publish(err.Error())
+		p.publish(err.Error(), BlocksOf(err))
 		// Refused secrets lock accounts, and nothing waits for a spare path.
 		if p.delay.Max = eagerRetry; first || errors.Is(err, iscsi.ErrAuth) || time.Since(began) > eagerFor {
 			p.delay.Max = patientRetry
@@ -195,13 +216,5 @@ func (p *Path) repair(ctx context.Context) error {
 		if err := p.delay.Wait(ctx, nil); err != nil {
 			return err
 		}
-	}
-}
-
-// publish is for status alone, so a full /run does not hold up a repair.
-func (p *Path) publish(problem string) {
-	if problem == "" || problem != p.Record.Problem {
-		p.Record.Problem = problem
-		_ = p.Record.Save()
 	}
 }

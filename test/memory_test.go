@@ -1,0 +1,122 @@
+package test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/lab"
+)
+
+// swapsOverAnOutage takes the target away, has a program outgrow the memory
+// meanwhile, and waits until the host runs again.
+func swapsOverAnOutage(t *testing.T, g *lab.Guest, target *lab.Tgt, mebibytes int) {
+	t.Helper()
+	before := paths(t, g)[0].Reconnects
+	target.Kill()
+	hog := g.Hog(mebibytes)
+	time.Sleep(25 * time.Second)
+	target.Start()
+	if hog.Wait() {
+		t.Log("the kernel killed the hog")
+	}
+	awaitInGuest(g, "iscsiboot status | grep -q 'reconnects *"+strconv.Itoa(before+1)+"$'")
+	expectAbsent(t, g.Must("dmesg | grep -i 'error on swap\\|I/O error' || true"), "error")
+}
+
+// supervisorFigure reads a number from the supervisor's status file.
+func supervisorFigure(t *testing.T, g *lab.Guest, name string) int {
+	t.Helper()
+	n, err := strconv.Atoi(strings.Fields(g.Must("grep " + name + ": " + supervisorDir + "/status"))[1])
+	if err != nil {
+		t.Fatal(err)
+	}
+	return n
+}
+
+func TestRecoveryWithSwapOnTheDisk(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server := l.Host("server", "192.0.2.1")
+	server.Dnsmasq("dhcp-option=17," + rootPath)
+	contents := lab.Writer(t, lab.Contents{Copy: map[string]string{"/usr/bin/iscsiboot": lab.Binary(t, "iscsiboot")}})
+	target := server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.RootDisk(lab.Root{Contents: contents}), 2: l.Disk(1 << 30)}})
+	g := l.Boot(lab.Boot{Machine: lab.Machine{MiB: 256}, Cmdline: asHost})
+	g.WaitRoot()
+	// Running the hog once brings it into memory, from where it can start without the disk.
+	g.Must("d=/dev/$(ls /sys/bus/scsi/devices/*:2/block); mkswap $d && swapon $d && hog 1")
+	awaitInGuest(g, "[ $(cut -d' ' -f41 "+supervisorDir+"/stat) != 0 ]") // real-time scheduling is the last of the hardening
+	threads := supervisorFigure(t, g, "Threads")
+
+	swapsOverAnOutage(t, g, target, 260)
+
+	if now := supervisorFigure(t, g, "Threads"); now != threads || supervisorFigure(t, g, "VmSwap") != 0 {
+		t.Errorf("the supervisor had %d threads, and now:\n%s", threads, g.Must("cat "+supervisorDir+"/status"))
+	}
+	t.Logf("%d KiB resident at most", supervisorFigure(t, g, "VmHWM"))
+}
+
+// Here the lease is renewed, and so its record read and written, all the time.
+func TestRecoveryWithEncryptedSwap(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server := l.Host("server", "192.0.2.1")
+	server.Dnsmasq("dhcp-option=option:T1,3", "dhcp-option=option:T2,6")
+	target := server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(1 << 30)}})
+	g := l.Shell(lab.Shell{Machine: lab.Machine{MiB: 448}, Modules: []string{"dm_crypt", "ecb", "xts"}, Contents: lab.Writer(t, deviceMapper())})
+	g.Must("mount -t tmpfs run /run && " + attach(rootPath))
+	// These are the tables that LUKS and LVM load.
+	g.Must(`set -e; dmsetup create --noudevsync luks --table "0 2000000 crypt aes-xts-plain64 $(printf %032d%032d 1 2) 0 /dev/sda 32768"
+		dmsetup create --noudevsync volume --table "0 1990000 linear /dev/dm-0 2048"; mkswap /dev/dm-1; swapon /dev/dm-1`)
+	for range 2 {
+		swapsOverAnOutage(t, g, target, 400)
+	}
+	contains(t, g.Must("grep -A24 /run/iscsiboot/lease- "+supervisorDir+"/smaps | grep VmFlags"), " lo ")
+}
+
+func TestBootRestartsItsSupervisor(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server := l.Host("server", "192.0.2.1")
+	dhcp := server.Dnsmasq("dhcp-option=17,iscsi:192.0.2.1:::1:" + rootName)
+	root := l.RootDisk(lab.Root{})
+	target := server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: root}})
+	requireCHAP(target)
+	g := l.Boot(lab.Boot{Cmdline: asHost + " rw",
+		Config: "rd.iscsi.username=node1 rd.iscsi.password=placeholder12 rd.iscsi.in.username=nas rd.iscsi.in.password=placeholder34\n"})
+	g.WaitRoot()
+	dhcp.Stop() // the next supervisor has to ask nobody
+
+	// Once while all is well, and once in the middle of an outage.
+	crashSupervisor(g, "ABRT")
+	target.Restart()
+	g.Must("echo one >/file && sync")
+	target.Kill()
+	awaitLog(g, "is down", 2)
+	crashSupervisor(g, "KILL")
+
+	// It also knows the disk.
+	other := l.RootDisk(lab.Root{})
+	check := untouched(t, other)
+	wrong := server.NewTgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: other}})
+	requireCHAP(wrong)
+	wrong.Start()
+	startWrite(g, "/file", "two", 0)
+	awaitLog(g, "WRONG DISK", 1)
+	// The root has no such program, and could not be read if it had.
+	expect(t, g.Run(rescue+" status"), 0, "WRONG DISK", "supervisor  iscsiboot")
+	wrong.Kill()
+	target.Start()
+	if check(); !written(g) {
+		t.Error("the write failed")
+	}
+	noSecret(t, g.Must("dmesg; cat /proc/[0-9]*/cmdline /run/iscsiboot/*.json 2>/dev/null; true"))
+}
+
+// crashSupervisor returns when another has taken over.
+func crashSupervisor(g *lab.Guest, signal string) {
+	awaitInGuest(g, "grep -qx iscsi-standby /proc/[0-9]*/comm")
+	g.Must("dmesg | grep -c 'taking over' >/run/crashes; kill -" + signal + " $(pidof iscsiboot)")
+	awaitInGuest(g, "[ $(dmesg | grep -c 'taking over') -gt $(cat /run/crashes) ]")
+}
