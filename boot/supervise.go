@@ -64,12 +64,14 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	spares := r.networkForSpares(ctx, d.paths)
 	spares.run = d.run
 	defer d.run.keepLeases(ctx)()
+	reserves := supervisor.NewReserves()
+	defer reserves.Close()
 	var all sync.WaitGroup
 	for _, p := range d.paths {
 		p.run = r
 		keeper := &keeper{path: p, log: d.run.log, given: p.portals, taken: taken, spares: spares,
 			searchDelay: backoff.Backoff{First: searchAfter, Max: longestSearch}}
-		p.kept.Kernel, p.kept.Connect, p.kept.Log = k, keeper.connect, d.run.log
+		p.kept.Kernel, p.kept.Reserves, p.kept.Connect, p.kept.Log = k, reserves, keeper.connect, d.run.log
 		all.Go(func() { p.kept.Keep(ctx) })
 	}
 	all.Wait()
@@ -77,9 +79,10 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 }
 
 // Harden fits the process for [Disk.Supervise] when memory has run out: it gets a
-// small heap and spare threads, which are locked in memory, it runs at the lowest
-// real-time priority, and the OOM killer passes it by. Call it while no goroutine
-// waits for a disk. It does what it can, and reports the rest.
+// small heap and spare threads, which are locked in memory, and the OOM killer
+// passes it by. While a session is down it will run at the lowest real-time
+// priority. Call it while no goroutine waits for a disk. It does what it can, and
+// reports the rest.
 func Harden() error { return supervisor.Harden() }
 
 // keepLeases renews the host's leases in the background until stop is called.

@@ -9,6 +9,9 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
 
+// hostSettings are what a supervisor changes during an outage.
+const hostSettings = "cat /proc/sys/vm/watermark_*_factor; cut -d' ' -f41 " + supervisorDir + "/task/*/stat"
+
 // swapsOverAnOutage takes the target away, has a program outgrow the memory
 // meanwhile, and waits until the host runs again.
 func swapsOverAnOutage(t *testing.T, g *lab.Guest, target *lab.Tgt, mebibytes int) {
@@ -46,14 +49,17 @@ func TestRecoveryWithSwapOnTheDisk(t *testing.T) {
 	g.WaitRoot()
 	// Running the hog once brings it into memory, from where it can start without the disk.
 	g.Must("d=/dev/$(ls /sys/bus/scsi/devices/*:2/block); mkswap $d && swapon $d && hog 1")
-	awaitInGuest(g, "[ $(cut -d' ' -f41 "+supervisorDir+"/stat) != 0 ]") // real-time scheduling is the last of the hardening
-	threads := supervisorFigure(t, g, "Threads")
+	awaitStandby(g) // which follows the hardening
+	threads, before := supervisorFigure(t, g, "Threads"), g.Must(hostSettings)
+	faults := g.Must("cut -d' ' -f10 " + supervisorDir + "/stat")
 
 	swapsOverAnOutage(t, g, target, 260)
 
 	if now := supervisorFigure(t, g, "Threads"); now != threads || supervisorFigure(t, g, "VmSwap") != 0 {
 		t.Errorf("the supervisor had %d threads, and now:\n%s", threads, g.Must("cat "+supervisorDir+"/status"))
 	}
+	equalText(t, g.Must(hostSettings), before)
+	t.Log(faults, g.Must("cut -d' ' -f10 "+supervisorDir+"/stat"))
 	t.Logf("%d KiB resident at most", supervisorFigure(t, g, "VmHWM"))
 }
 
@@ -116,7 +122,9 @@ func TestBootRestartsItsSupervisor(t *testing.T) {
 
 // crashSupervisor returns when another has taken over.
 func crashSupervisor(g *lab.Guest, signal string) {
-	awaitInGuest(g, "grep -qx iscsi-standby /proc/[0-9]*/comm")
+	awaitStandby(g)
 	g.Must("dmesg | grep -c 'taking over' >/run/crashes; kill -" + signal + " $(pidof iscsiboot)")
 	awaitInGuest(g, "[ $(dmesg | grep -c 'taking over') -gt $(cat /run/crashes) ]")
 }
+
+func awaitStandby(g *lab.Guest) { awaitInGuest(g, "grep -qx iscsi-standby /proc/[0-9]*/comm") }

@@ -79,7 +79,7 @@ func TestTerminatedSupervisorLeavesNoEndlessWait(t *testing.T) {
 	target := server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(16 << 20)}})
 	contents := lab.Contents{Copy: map[string]string{"/usr/bin/iscsiboot": lab.Binary(t, "iscsiboot")}}
 	g := l.Shell(lab.Shell{Modules: []string{"virtio_blk", "ext4"}, Machine: lab.Machine{QEMU: localDisk(l.RootDisk(lab.Root{Contents: contents}))}})
-	g.Must("mount /dev/vda /mnt; for d in proc sys dev run; do mount --bind /$d /mnt/$d; done; mount --bind /mnt /mnt")
+	g.Must("mount /dev/vda /mnt; for d in proc sys dev run; do mount --bind /$d /mnt/$d; done")
 	const ends = "for i in $(seq 900); do pidof iscsiboot >/dev/null || exit 0; sleep 0.1; done; exit 1"
 	again := "chroot /mnt /usr/bin/" + attach(rootPath)
 

@@ -72,13 +72,11 @@ func runWorker() int {
 	inBackground(func() {
 		if supervised != nil {
 			becomeRootDaemon(context.Background())
+			harden()
 			dismiss = keepStandby(supervised)
 		}
 		if err := initramfs.Free(); err != nil {
 			bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
-		}
-		if supervised != nil {
-			harden() // last, because it ends by raising the priority
 		}
 	})
 	supervising.Wait()

@@ -12,6 +12,7 @@ import (
 // systemd makes a socket unit's FIFO itself, and at once since nothing is
 // ordered before it, so no program has to be read from the disk. The FIFO goes
 // again if the shutdown is called off. The service is never started, but must exist.
+// The slice that an instance gets by default would conflict with the shutdown.
 const (
 	socketUnit = `# Written by iscsiboot, whose supervisor must know when the host goes down.
 [Unit]
@@ -23,12 +24,14 @@ RefuseManualStart=yes
 ListenFIFO=` + markPrefix + `%i
 SocketMode=0600
 RemoveOnStop=yes
+Slice=system.slice
 `
 	serviceUnit = `# Written by iscsiboot; see the socket of the same name.
 [Unit]
 DefaultDependencies=no
 [Service]
 ExecStart=/bin/true
+Slice=system.slice
 `
 )
 

@@ -249,7 +249,7 @@ func (p *Path) Resumed(plan Plan) {
 	clear(p.inquiry.silences)
 	p.inquiry.mu.Unlock()
 	p.chores.plan.Store(&plan)
-	p.chores.wake.send()
+	p.chores.wake.ring()
 }
 
 // Meet looks at a disk of a new session, and remembers what is on it.

@@ -23,7 +23,7 @@ import (
 // chores is the work that goes through the session's own disks. It may stand
 // still for a whole outage, so nothing ever waits for it.
 type chores struct {
-	wake signal
+	wake bell
 	// plan is that of the last reconnect, until it is taken up.
 	plan atomic.Pointer[Plan]
 	// relist says that block devices have come, gone or changed.
@@ -146,7 +146,7 @@ func (p *Path) hearOfOpens(ctx context.Context, watcher *inotify.Watcher) {
 		default:
 			p.contents.with(lun, (*content).wasClosed)
 		}
-		p.chores.wake.send()
+		p.chores.wake.ring()
 	}
 }
 
@@ -169,7 +169,7 @@ func (p *Path) readContents(ctx context.Context, disks []kernel.Unit) (next time
 				}
 			})
 			if now.Content != known[disk.LUN].id {
-				p.recorder.wake.send()
+				p.recorder.wake.ring()
 			}
 		}
 		p.contents.with(disk.LUN, func(c *content) {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"strconv"
@@ -24,9 +23,8 @@ const (
 	// spareThreads allows for all that may wait in the kernel at once: the log,
 	// the leases' files, and for each path its record and its disks.
 	spareThreads = 16
-	// largestTable tells the runtime's tables that fill up from those that stay
-	// almost empty, such as its index of the whole address space.
-	largestTable = 2 << 20
+	// tableChunk is the most that the runtime maps for its tables and fills bit by bit.
+	tableChunk = 256 << 10
 )
 
 // Harden lets the process work when memory has run out, and every page that
@@ -42,7 +40,7 @@ func Harden() error {
 	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0)
 	errs := []error{os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0), becomeFlusher()}
 	startThreads()
-	return errors.Join(append(errs, lockMemory(), reachReserves())...)
+	return errors.Join(append(errs, lockMemory())...)
 }
 
 // becomeFlusher keeps the process's allocations from waiting for writeback. The
@@ -50,13 +48,18 @@ func Harden() error {
 func becomeFlusher() error {
 	// To reach every thread the runtime stops them all, and would wait for one
 	// that waits for the disk. So our own processes have the mark from birth.
-	if marked, _ := unix.PrctlRetInt(unix.PR_GET_IO_FLUSHER, 0, 0, 0, 0); marked == 1 {
+	if isFlusher() {
 		return nil
 	}
 	if _, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0); errno != 0 && errno != unix.EINVAL {
 		return fmt.Errorf("marking the process as an I/O flusher: %w", errno)
 	}
 	return nil
+}
+
+func isFlusher() bool {
+	marked, _ := unix.PrctlRetInt(unix.PR_GET_IO_FLUSHER, 0, 0, 0, 0)
+	return marked == 1
 }
 
 // startThreads leaves the runtime with idle ones, which it never ends.
@@ -75,9 +78,27 @@ func startThreads() {
 }
 
 // lockMemory makes the program, the runtime's tables and a heap with room to
-// spare resident. The runtime maps far more, which is locked only if it is touched.
+// spare resident, and limits the runtime to that.
 func lockMemory() error {
-	heapEnd := growHeap()
+	// Pieces of one of the runtime's pages fill every gap. Later allocations stay
+	// within them, since it takes the lowest address that is free.
+	const piece = 8 << 10
+	runtime.GC()
+	pieces := make([]*[piece]byte, reserve/piece)
+	for i := range pieces {
+		pieces[i] = new([piece]byte)
+		pieces[i][0] = 1
+	}
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	debug.SetMemoryLimit(int64(stats.Sys - stats.HeapReleased))
+	err := lockMappings()
+	runtime.KeepAlive(pieces)
+	debug.FreeOSMemory()
+	return err
+}
+
+func lockMappings() error {
 	maps := sysfs.Read("/proc/self/maps")
 	// The second call leaves the first in force, but fills each new mapping at
 	// once. That covers the scavenger, which cannot be turned off, and maps
@@ -90,47 +111,43 @@ func lockMemory() error {
 		from, to, _ := strings.Cut(f[0], "-")
 		start, _ := strconv.ParseUint(from, 16, 64)
 		end, _ := strconv.ParseUint(to, 16, 64)
-		switch {
-		case start < heapEnd && heapEnd <= end:
-			end = heapEnd
-		case strings.HasPrefix(f[5], "/") && f[1][0] == 'r' && f[1][3] == 'p':
-		case f[1] != "rw-p" || end-start > largestTable:
-			continue
+		var spans []span
+		if whole := (span{uintptr(start), uintptr(end)}); strings.HasPrefix(f[5], "/") && f[1][0] == 'r' && f[1][3] == 'p' {
+			spans = []span{whole}
+		} else if f[1] == "rw-p" {
+			spans = whole.nearUse()
 		}
-		if _, _, errno := unix.Syscall(unix.SYS_MLOCK, uintptr(start), uintptr(end-start), 0); errno != 0 {
-			return fmt.Errorf("locking %s %s in memory: %w", f[0], f[5], errno)
+		for _, s := range spans {
+			if _, _, errno := unix.Syscall(unix.SYS_MLOCK, s.start, s.end-s.start, 0); errno != 0 {
+				return fmt.Errorf("locking %s %s in memory: %w", f[0], f[5], errno)
+			}
 		}
 	}
 	return nil
 }
 
-// growHeap has the runtime map the reserve, and limits it to that. It returns
-// the address where the reserve ends; the allocator takes the lowest that is free.
-func growHeap() (end uint64) {
-	const piece = 8 << 10 // one of the runtime's pages, so that every gap is filled
-	runtime.GC()
-	pieces := make([]*[piece]byte, reserve/piece)
-	for i := range pieces {
-		pieces[i] = new([piece]byte)
-		end = max(end, uint64(uintptr(unsafe.Pointer(pieces[i])))+piece)
-	}
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	runtime.KeepAlive(pieces)
-	debug.SetMemoryLimit(int64(stats.Sys - stats.HeapReleased))
-	debug.FreeOSMemory()
-	return end
-}
+// span is a range of addresses.
+type span struct{ start, end uintptr }
 
-// reachReserves is for what the kernel must allocate for a login: sockets, buffers
-// and the files of sysfs. It keeps part of its last free pages for real-time
-// tasks (gfp_to_alloc_flags), so every thread becomes one, of the lowest priority.
-func reachReserves() error {
-	for _, task := range sysfs.Glob("/proc/self/task/*") {
-		id, _ := strconv.Atoi(filepath.Base(task))
-		if err := unix.SchedSetAttr(id, &unix.SchedAttr{Policy: unix.SCHED_RR, Priority: 1}, 0); err != nil {
-			return fmt.Errorf("becoming a real-time process: %w", err)
+// nearUse returns the parts of a mapping that have been touched or soon may be.
+// The runtime maps tens of megabytes that never are, such as its index of the
+// whole address space, and the kernel joins those with their neighbours.
+func (s span) nearUse() (near []span) {
+	page := uintptr(os.Getpagesize())
+	resident := make([]byte, (s.end-s.start)/page)
+	_, _, errno := unix.Syscall(unix.SYS_MINCORE, s.start, s.end-s.start, uintptr(unsafe.Pointer(&resident[0])))
+	if errno != 0 || s.end-s.start <= 2*tableChunk {
+		return []span{s}
+	}
+	for i, state := range resident {
+		at := s.start + uintptr(i)*page
+		switch next := (span{at, at + min(tableChunk, s.end-at)}); {
+		case state&1 == 0:
+		case len(near) > 0 && at <= near[len(near)-1].end:
+			near[len(near)-1].end = next.end
+		default:
+			near = append(near, next)
 		}
 	}
-	return nil
+	return near
 }

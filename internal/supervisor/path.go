@@ -26,11 +26,12 @@ type Path struct {
 	LUN *rootpath.LUN
 	Log progress.Log
 
-	// Kernel and Connect are for [Path.Keep]. Connect makes one try. It sets
+	// Kernel, Reserves and Connect are for [Path.Keep]. Connect makes one try. It sets
 	// Record.Session if that is 0, and otherwise logs in again on that session,
 	// which has been stopped. It returns where it connected.
-	Kernel  *kernel.Initiator
-	Connect func(ctx context.Context, down time.Duration) (where string, err error)
+	Kernel   *kernel.Initiator
+	Reserves *Reserves
+	Connect  func(ctx context.Context, down time.Duration) (where string, err error)
 
 	pulse pulse
 	// fence is nil unless the last connection left writes unanswered.
@@ -40,7 +41,7 @@ type Path struct {
 	chores   chores
 	recorder *recorder
 	// retune asks for the timeouts to be looked at.
-	retune signal
+	retune bell
 
 	// mapped says that dm-multipath makes up for the session, and pinging that
 	// the kernel's own pings run. doubted asks for the disks to be judged again.
@@ -56,8 +57,8 @@ type Path struct {
 
 // NewPath carries on with whatever record has from an earlier supervisor.
 func NewPath(record *sessions.Record, tuning kernel.Tuning, failover time.Duration) *Path {
-	p := &Path{Record: record, Tuning: tuning, Failover: failover, contents: newContents(record.Contents), retune: newSignal()}
-	p.chores.wake = newSignal()
+	p := &Path{Record: record, Tuning: tuning, Failover: failover, contents: newContents(record.Contents), retune: newBell()}
+	p.chores.wake = newBell()
 	if info, err := kernel.Describe(record.Session); err == nil {
 		mapped, _ := info.Mapped()
 		p.mapped.Store(mapped)
@@ -83,7 +84,7 @@ func (p *Path) Start(s *kernel.Session, socket *net.TCPConn, address rootpath.Po
 	}
 	p.fence, p.pulse, p.Record.Address = nil, pulse{wire: wire}, address.String()
 	p.pinging.Store(tuning.PingInterval > 0)
-	p.retune.send()
+	p.retune.ring()
 	if err := s.FitTimeout(p.Tuning, p.mapped.Load()); err != nil && p.Record.Session == 0 {
 		p.Release()
 		return err
@@ -113,12 +114,12 @@ func (p *Path) Release() {
 	p.fence, p.pulse = nil, pulse{}
 }
 
-// signal wakes one goroutine, once however often it was sent.
-type signal chan struct{}
+// bell wakes one goroutine, once however often it was rung.
+type bell chan struct{}
 
-func newSignal() signal { return make(signal, 1) }
+func newBell() bell { return make(bell, 1) }
 
-func (s signal) send() {
+func (s bell) ring() {
 	select {
 	case s <- struct{}{}:
 	default:
@@ -126,7 +127,7 @@ func (s signal) send() {
 }
 
 // wait reports whether ctx is still alive. A limit of zero is none.
-func (s signal) wait(ctx context.Context, limit time.Duration) bool {
+func (s bell) wait(ctx context.Context, limit time.Duration) bool {
 	var timer <-chan time.Time
 	if limit != 0 {
 		timer = time.After(limit)
@@ -141,5 +142,5 @@ func (s signal) wait(ctx context.Context, limit time.Duration) bool {
 
 // pause is wait for nothing but the time.
 func pause(ctx context.Context, length time.Duration) bool {
-	return signal(nil).wait(ctx, max(length, 1))
+	return bell(nil).wait(ctx, max(length, 1))
 }

@@ -21,7 +21,7 @@ const (
 // recorder writes a path's record in the background: a new file takes memory,
 // and there may be none until the path is up.
 type recorder struct {
-	wake   signal
+	wake   bell
 	latest atomic.Pointer[sessions.Record]
 	ended  chan struct{}
 }
@@ -52,7 +52,7 @@ func (p *Path) publish(problem string, blocks []sessions.Block) {
 	if problem == "" || problem != p.Record.Problem || !slices.Equal(blocks, p.Record.Blocks) {
 		p.Record.Problem, p.Record.Blocks = problem, blocks
 		p.recorder.latest.Store(new(*p.Record))
-		p.recorder.wake.send()
+		p.recorder.wake.ring()
 	}
 }
 
@@ -78,8 +78,8 @@ func Unhurried(log progress.Log) (unhurried progress.Log, flush func()) {
 		}
 	}
 	return unhurried, func() {
-		flushed := newSignal()
-		post(flushed.send)
+		flushed := newBell()
+		post(flushed.ring)
 		flushed.wait(context.Background(), lastWordsPatience)
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -19,12 +21,15 @@ import (
 
 // No init knows of a supervisor that a boot has left behind, so none would start
 // it again. It keeps a standby instead: a child that has been told all that it
-// knows, and reads from a pipe until that closes.
+// knows, through a pipe, and waits for its death.
 const (
 	standbyWord = "(standby)"
 	standbyPipe = 3
 	// standbyName keeps it from pidof and killall, which mean the supervisor.
 	standbyName = "iscsi-standby"
+	// deathSignal comes at once. The pipe stays open for as long as a thread of
+	// the dead process waits for the disk, which may be until the standby acts.
+	deathSignal = unix.SIGUSR1
 	// youth is the age under which a crash may be one of many.
 	youth = 10 * time.Second
 )
@@ -60,9 +65,11 @@ func runStandby(ctx context.Context, state encoding.BinaryMarshaler) error {
 		return err
 	}
 	defer ours.Close()
+	runtime.LockOSThread() // the signal is for the end of this thread
+	defer runtime.UnlockOSThread()
 	// systemd spares the "@", and u-root's busybox takes the second word for the command.
 	pid, err := spawn.Agent("/proc/self/exe", []string{"@" + standbyName, "iscsiboot", standbyWord},
-		&syscall.ProcAttr{Files: []uintptr{0, 1, 2, standbyPipe: theirs.Fd()}, Sys: &syscall.SysProcAttr{Setsid: true}})
+		&syscall.ProcAttr{Files: []uintptr{0, 1, 2, standbyPipe: theirs.Fd()}, Sys: &syscall.SysProcAttr{Setsid: true, Pdeathsig: deathSignal}})
 	if _ = theirs.Close(); err != nil {
 		return err
 	}
@@ -78,9 +85,13 @@ func runStandby(ctx context.Context, state encoding.BinaryMarshaler) error {
 // StandBy reads the state, and returns true once the supervisor has died without a word.
 func StandBy(state encoding.BinaryUnmarshaler) (takeOver bool, err error) {
 	began := time.Now()
+	died := make(chan os.Signal, 1)
+	signal.Notify(died, deathSignal)
+	defer signal.Stop(died)
 	_ = os.WriteFile("/proc/self/comm", []byte(standbyName), 0)
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
 	_ = unix.Mlockall(unix.MCL_CURRENT | unix.MCL_FUTURE | unix.MCL_ONFAULT) // Harden reports it
+	unix.CloseOnExec(standbyPipe)
 	pipe := os.NewFile(standbyPipe, "supervisor")
 	defer pipe.Close()
 	var length [4]byte
@@ -93,8 +104,14 @@ func StandBy(state encoding.BinaryUnmarshaler) (takeOver bool, err error) {
 	} else if err := state.UnmarshalBinary(data); err != nil {
 		return false, err
 	}
-	if n, _ := pipe.Read(length[:]); n > 0 {
-		return false, nil
+	dismissed := make(chan bool, 1)
+	go func() { n, _ := pipe.Read(length[:]); dismissed <- n > 0 }()
+	select {
+	case <-died:
+	case yes := <-dismissed:
+		if yes {
+			return false, nil
+		}
 	}
 	if time.Since(began) < youth {
 		pause(context.Background(), time.Second)

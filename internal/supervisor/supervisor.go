@@ -37,18 +37,21 @@ func (p *Path) Keep(ctx context.Context) {
 	p.delay = backoff.Backoff{First: firstRetry, Max: eagerRetry}
 	defer p.Release()
 	background, stop := context.WithCancelCause(context.WithoutCancel(ctx))
-	p.recorder = &recorder{wake: newSignal(), ended: make(chan struct{})}
+	p.recorder = &recorder{wake: newBell(), ended: make(chan struct{})}
 	go p.record(background, *p.Record)
 	p.publish(p.Record.Problem, p.Record.Blocks)
 	var helpers sync.WaitGroup
 	var s *kernel.Session
-	for ctx.Err() == nil && background.Err() == nil {
+	for background.Err() == nil {
 		if s == nil && p.Record.Session != 0 {
 			s = p.Kernel.Session(p.Record.Session)
 			record := *p.Record
 			helpers.Go(func() { p.tune(background, s, &record) })
 			helpers.Go(func() { p.guardShutdown(background, s) })
 			go p.doChores(background, s, &record)
+		}
+		if ctx.Err() != nil {
+			break
 		}
 		switch err := p.cycle(ctx); {
 		case errors.Is(err, kernel.ErrGone), errors.Is(err, sessions.ErrRemoved):
@@ -67,7 +70,7 @@ func (p *Path) Keep(ctx context.Context) {
 	if helpers.Wait(); endless {
 		p.abdicate(s)
 	}
-	signal(p.recorder.ended).wait(context.Background(), lastWordsPatience)
+	bell(p.recorder.ended).wait(context.Background(), lastWordsPatience)
 }
 
 func (p *Path) name() string {
@@ -91,6 +94,7 @@ func (p *Path) cycle(ctx context.Context) (err error) {
 		if err != nil {
 			return err
 		}
+		defer p.Reserves.hold()()
 		if p.Record.Removed() {
 			return sessions.ErrRemoved
 		}
@@ -114,19 +118,29 @@ func (p *Path) cycle(ctx context.Context) (err error) {
 
 // watch returns when the session needs a new connection.
 func (p *Path) watch(ctx context.Context, s *kernel.Session) (iscsi.Async, error) {
-	t, err := s.Transport()
-	if err != nil {
+	var t *kernel.Transport
+	var err error
+	// Whatever makes the kernel allocate goes through this.
+	urgently := func(work func()) {
+		defer p.Reserves.unlessDone(beatInterval)()
+		work()
+	}
+	if urgently(func() { t, err = s.Transport() }); err != nil {
 		return iscsi.Async{}, err
 	}
 	defer t.Close()
 	for next := time.Now().Add(beatInterval); ; {
-		if err = s.Health(); err != nil {
-			break
-		} else if time.Until(next) <= 0 {
-			if reason := p.beat(ctx, s, t); reason != "" {
-				return iscsi.Async{Reason: reason}, nil
+		reason := ""
+		urgently(func() {
+			if err = s.Health(); err == nil && time.Until(next) <= 0 {
+				p.Reserves.prepare()
+				reason, next = p.beat(ctx, s, t), time.Now().Add(beatInterval)
 			}
-			next = time.Now().Add(beatInterval)
+		})
+		if err != nil {
+			break
+		} else if reason != "" {
+			return iscsi.Async{Reason: reason}, nil
 		}
 		untilBeat, cancel := context.WithDeadline(ctx, next)
 		var pdu iscsi.PDU

@@ -64,9 +64,9 @@ func (p *Path) hearOfDevices(ctx context.Context, events *uevent.Listener) {
 		if err != nil {
 			return
 		} else if e.Concerns("block") {
-			p.retune.send()
+			p.retune.ring()
 			p.chores.relist.Store(true)
-			p.chores.wake.send()
+			p.chores.wake.ring()
 		}
 	}
 }
