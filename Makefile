@@ -6,12 +6,13 @@ export CGO_ENABLED := 0
 VERSION ?= $(shell [ -e .git ] && git describe --tags --long --always --dirty --abbrev=12)
 export VERSION
 
+KERNELS ?= linux-image-amd64 linux-image-6.12-amd64
 FUZZTIME ?= 15s
 MAX_BYTES := 7340032
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
 
-.PHONY: bench install deb dist soak build test demo lint fuzz size cross clean storm
+.PHONY: bench install deb dist soak trials build test demo lint fuzz size cross clean storm
 
 build:
 	scripts/build -o bin/ ./cmd/...
@@ -39,7 +40,14 @@ bench: size
 
 soak:
 	@scripts/install-packages test
-	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/soak $(SOAKFLAGS)
+	@for kernel in $(KERNELS); do \
+		scripts/as-root env CGO_ENABLED=0 ISCSIBOOT_LAB_KERNEL=$$kernel go run ./internal/lab/soak $(SOAKFLAGS) || exit; done
+
+trials:
+	@scripts/install-packages test
+	for kernel in $(KERNELS); do scripts/as-root env CGO_ENABLED=0 ISCSIBOOT_LAB_KERNEL=$$kernel \
+		go test -count=10 -timeout 2h -parallel 2 -v -run RecoveryWith ./test || exit; done
+	scripts/as-root env CGO_ENABLED=0 $(TEST) -tags trials -v -run MultipathRoot ./test
 
 storm:
 	@scripts/install-packages test

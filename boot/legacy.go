@@ -29,8 +29,7 @@ type legacy struct {
 type legacyPath struct {
 	Record  string
 	Portals []Candidate
-	// LUNs has the one that the root path names, if any. gob would take a pointer to LUN 0 for nil.
-	LUNs []rootpath.LUN
+	LUN     *rootpath.LUN
 }
 
 // bequeath must come before [Disk.Supervise] can change anything.
@@ -38,14 +37,11 @@ func (d *Disk) bequeath() {
 	r := d.run
 	d.will = &legacy{Settings: r.settings, Initramfs: r.initramfs, Uplinks: r.bootUplinks()}
 	for _, p := range d.paths {
-		left := legacyPath{Record: p.record.File(), Portals: slices.Clone(p.portals)}
+		left := legacyPath{Record: p.record.File(), Portals: slices.Clone(p.portals), LUN: p.kept.LUN}
 		for i, c := range left.Portals {
 			if r.uplinks != nil && c.Netdev != "" {
 				left.Portals[i].Netdev = r.uplinks.KernelName(c.Netdev)
 			}
-		}
-		if p.kept.LUN != nil {
-			left.LUNs = []rootpath.LUN{*p.kept.LUN}
 		}
 		d.will.Paths = append(d.will.Paths, left)
 	}
@@ -97,9 +93,7 @@ func (d *Disk) takeOver(ctx context.Context) error {
 			continue // it was detached
 		}
 		p := r.inherit(record, left.Portals)
-		if len(left.LUNs) > 0 {
-			p.kept.LUN = &left.LUNs[0]
-		}
+		p.kept.LUN = left.LUN
 		if len(d.paths) > 0 && d.paths[0].record.Session != 0 {
 			p.first = d.paths[0]
 		}

@@ -17,8 +17,8 @@ const hostSettings = "cat /proc/sys/vm/watermark_*_factor; cut -d' ' -f41 " + su
 func swapsOverAnOutage(t *testing.T, g *lab.Guest, target *lab.Tgt, mebibytes int) {
 	t.Helper()
 	before := paths(t, g)[0].Reconnects
+	hog := g.Hog(mebibytes) // it takes seconds to get anywhere, and the shell may be in swap
 	target.Kill()
-	hog := g.Hog(mebibytes)
 	time.Sleep(25 * time.Second)
 	target.Start()
 	if hog.Wait() {
@@ -50,16 +50,15 @@ func TestRecoveryWithSwapOnTheDisk(t *testing.T) {
 	// Running the hog once brings it into memory, from where it can start without the disk.
 	g.Must("d=/dev/$(ls /sys/bus/scsi/devices/*:2/block); mkswap $d && swapon $d && hog 1")
 	awaitStandby(g) // which follows the hardening
-	threads, before := supervisorFigure(t, g, "Threads"), g.Must(hostSettings)
-	faults := g.Must("cut -d' ' -f10 " + supervisorDir + "/stat")
+	threads, memory, before := supervisorFigure(t, g, "Threads"), supervisorFigure(t, g, "RssAnon"), g.Must(hostSettings)
 
 	swapsOverAnOutage(t, g, target, 260)
 
-	if now := supervisorFigure(t, g, "Threads"); now != threads || supervisorFigure(t, g, "VmSwap") != 0 {
-		t.Errorf("the supervisor had %d threads, and now:\n%s", threads, g.Must("cat "+supervisorDir+"/status"))
+	const strayKiB = 64 // which the kernel's reserves cover
+	if supervisorFigure(t, g, "Threads") != threads || supervisorFigure(t, g, "RssAnon") > memory+strayKiB || supervisorFigure(t, g, "VmSwap") != 0 {
+		t.Errorf("the supervisor had %d threads and %d KiB, and now:\n%s", threads, memory, g.Must("cat "+supervisorDir+"/status"))
 	}
 	equalText(t, g.Must(hostSettings), before)
-	t.Log(faults, g.Must("cut -d' ' -f10 "+supervisorDir+"/stat"))
 	t.Logf("%d KiB resident at most", supervisorFigure(t, g, "VmHWM"))
 }
 
@@ -70,7 +69,7 @@ func TestRecoveryWithEncryptedSwap(t *testing.T) {
 	server := l.Host("server", "192.0.2.1")
 	server.Dnsmasq("dhcp-option=option:T1,3", "dhcp-option=option:T2,6")
 	target := server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(1 << 30)}})
-	g := l.Shell(lab.Shell{Machine: lab.Machine{MiB: 448}, Modules: []string{"dm_crypt", "ecb", "xts"}, Contents: lab.Writer(t, deviceMapper())})
+	g := l.Shell(lab.Shell{Machine: lab.Machine{MiB: 448}, Modules: []string{"dm_crypt", "ecb", "xts"}, Contents: lab.Writer(t, lab.DeviceMapper())})
 	g.Must("mount -t tmpfs run /run && " + attach(rootPath))
 	// These are the tables that LUKS and LVM load.
 	g.Must(`set -e; dmsetup create --noudevsync luks --table "0 2000000 crypt aes-xts-plain64 $(printf %032d%032d 1 2) 0 /dev/sda 32768"

@@ -15,11 +15,6 @@ const (
 	lonePaths, mappedPaths = "2000000 2000000 0 0", "5 5 5 5"
 )
 
-// deviceMapper is what a guest needs for dmsetup.
-func deviceMapper() lab.Contents {
-	return lab.Contents{Programs: []string{"dmsetup"}, Packages: []string{"dmsetup", "libdevmapper1.02.1"}}
-}
-
 func awaitTimeouts(g *lab.Guest, want string) { awaitInGuest(g, `[ "$(`+timeouts+`)" = '`+want+`' ]`) }
 
 // mapPaths makes /dev/dm-0 of two devices, and prefers the first.
@@ -35,7 +30,7 @@ func TestTimeoutsFollowTheMap(t *testing.T) {
 	server := l.Host("server", "192.0.2.1")
 	server.Dnsmasq()
 	first, second := server.Tgt(target), l.Host("second", "192.0.2.2").Tgt(target)
-	g := l.Shell(lab.Shell{Modules: []string{"dm_multipath", "dm_round_robin"}, Contents: deviceMapper()})
+	g := l.Shell(lab.Shell{Modules: []string{"dm_multipath", "dm_round_robin"}, Contents: lab.DeviceMapper()})
 	disks := func(settings string) (a, b, spare string) {
 		s := decode(t, g.Run(attach(bothPaths)+" --json --cmdline '"+settings+"'"), 0).Sessions
 		return s[0].LUNs[1].Device, s[1].LUNs[1].Device, s[1].LUNs[2].Device

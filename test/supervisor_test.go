@@ -227,7 +227,7 @@ func TestSeveralPortals(t *testing.T) {
 		server.SLPD(lab.Registration("192.0.2.1:3260", rootName) + lab.Registration("198.51.100.1:3260", rootName))
 	}
 	g := l.Shell(lab.Shell{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, second}},
-		Modules: []string{"dm_multipath", "dm_round_robin"}, Contents: lab.Writer(t, deviceMapper())})
+		Modules: []string{"dm_multipath", "dm_round_robin"}, Contents: lab.Writer(t, lab.DeviceMapper())})
 	hosts := func() (list string) {
 		for _, p := range paths(t, g) {
 			list += p.Host + " " + p.State + "; "

@@ -20,8 +20,15 @@ type LIO struct {
 // LIO starts such a guest at addr, on a /24, and returns once it is up.
 func (l *Lab) LIO(addr string, contents Contents) *LIO {
 	l.t.Helper()
-	g := l.Shell(Shell{NoISCSI: true, NoAgent: true, Contents: contents, Modules: []string{
-		"crc32c_generic", "sha3_generic", "configfs", "target_core_mod", "target_core_file", "iscsi_target_mod"}})
+	return l.LIOFrom(addr, Shell{Contents: contents})
+}
+
+// LIOFrom is LIO for a guest with further disks or modules.
+func (l *Lab) LIOFrom(addr string, s Shell) *LIO {
+	l.t.Helper()
+	s.NoISCSI, s.NoAgent = true, true
+	s.Modules = append(s.Modules, "crc32c_generic", "sha3_generic", "configfs", "target_core_mod", "target_core_file", "iscsi_target_mod")
+	g := l.Shell(s)
 	g.Must("ip link set lo up && ip addr add " + addr + "/24 dev eth0 && ip link set eth0 up && mount -t configfs none /sys/kernel/config")
 	return &LIO{Guest: g, addr: addr}
 }

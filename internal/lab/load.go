@@ -32,6 +32,8 @@ type Load struct {
 	first   int64
 	// seen counts the first thread's records that have arrived.
 	seen int64
+	// counts are each thread's records, once Verify has them.
+	counts [loadThreads]int64
 }
 
 // Load writes to device, from offset first on, until Verify. backing is the
@@ -97,7 +99,13 @@ func (w *Load) Verify() (writes int64) {
 				t.Fatalf("lab: write %d of %d by thread %d was acknowledged and is not on the target", n, count, thread)
 			}
 		}
-		writes += count
+		w.counts[thread], writes = count, writes+count
 	}
 	return writes
+}
+
+// Wrote reports whether the load that Verify has ended wrote at an offset.
+func (w *Load) Wrote(offset int64) bool {
+	record := (offset - w.first) / loadRecord
+	return offset >= w.first && record/loadThreads < w.counts[record%loadThreads]
 }

@@ -36,6 +36,11 @@ func OpenISCSI() Contents {
 	}
 }
 
+// DeviceMapper returns dmsetup.
+func DeviceMapper() Contents {
+	return Contents{Programs: []string{"dmsetup"}, Packages: []string{"dmsetup", "libdevmapper1.02.1"}}
+}
+
 // A tree is a guest's file system being put together in a directory.
 type tree struct {
 	t   T

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
 func emptyDisk(t testing.TB, size int64) string {
@@ -67,6 +68,10 @@ func TestProbeAgreesWithBlkid(t *testing.T) {
 			if want := (content{kind: tag("TYPE"), uuid: tag("UUID"), label: tag("LABEL")}); err != nil || got != want || got.kind != c.kind {
 				t.Errorf("got %+v, %v; blkid says %+v", got, err, want)
 			}
+			head := shell(t, fmt.Sprintf("head -c %d $1", HeadSize), disk)
+			if id := Identify([]byte(head), 512); !strings.Contains(id, got.uuid) || id == "" != (got.uuid == "") {
+				t.Errorf("it is identified as %q, and has the UUID %q", id, got.uuid)
+			}
 		})
 	}
 }
@@ -79,6 +84,31 @@ func TestProbeContainers(t *testing.T) {
 	for want, head := range map[string][]byte{typeLVM: lvm, typeRAID: raid, "": nil} {
 		if got := probe(head).kind; got != want {
 			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func TestIdentify(t *testing.T) {
+	lvm, raid := make([]byte, 1024), make([]byte, 8192)
+	copy(lvm[512:], "LABELONE\x01\x00\x00\x00\x00\x00\x00\x00crc.\x20\x00\x00\x00LVM2 001pv\nid")
+	le.PutUint32(raid[4096:], 0xa92b4efc)
+	raid[4096+168] = 0xab
+	const guid = "0f3c5a1e-7b42-4d19-9a60-5c8e2d7b1f04"
+	for _, c := range []struct {
+		head       []byte
+		sectorSize int
+		want       string
+	}{
+		{partitioned(t, 512, "label: gpt\nlabel-id: "+guid+"\n,1M\n"), 512, "gpt PTUUID=" + guid},
+		{partitioned(t, 512, "label: dos\nlabel-id: 0x1234abcd\n,1M\n"), 512, "dos PTUUID=1234abcd"},
+		{lvm, 512, `LVM2_member UUID=pv\nid`},
+		{raid, 4096, "linux_raid_member UUID=ab000000-0000-0000-0000-000000000000"},
+		{nil, 512, ""},
+		{nil, 1 << 30, ""},
+		{nil, -1, ""},
+	} {
+		if got := Identify(c.head, c.sectorSize); got != c.want {
+			t.Errorf("got %q, want %q", got, c.want)
 		}
 	}
 }
@@ -150,7 +180,11 @@ func FuzzProbe(f *testing.F) {
 		f.Add(offset, []byte(magic+"and more"))
 	}
 	f.Fuzz(func(t *testing.T, offset uint32, data []byte) {
-		c := probe(append(make([]byte, offset%probeSize), data...))
+		head := append(make([]byte, offset%probeSize), data...)
+		c := probe(head)
+		if id := Identify(head, int(offset)); id != progress.Plain(id) {
+			t.Errorf("identified as %q", id)
+		}
 		if c.kind == "" && c != (content{}) || strings.Contains(c.label, "\x00") {
 			t.Errorf("got %+v", c)
 		}

@@ -28,6 +28,9 @@ func FuzzUnits(f *testing.F) {
 			units = append(units, u)
 		}
 		for _, u := range units {
+			if s, _ := Try(t.Context(), canned(answer), u, 4096); len(s.Head) > 4096+64<<10 {
+				t.Fatalf("%d bytes were read of %+v", len(s.Head), u)
+			}
 			if strings.ContainsFunc(u.Vendor+u.Model+u.Serial, func(r rune) bool { return !strconv.IsPrint(r) }) {
 				t.Fatalf("control characters in %+v", u)
 			}

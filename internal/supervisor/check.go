@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"strings"
 	"sync"
@@ -41,15 +42,21 @@ type finding struct {
 // inquiry is what the checks of one outage share.
 type inquiry struct {
 	mu       sync.Mutex
-	silences map[rootpath.LUN]int
+	silences map[place]int
 	// searches are those for a device's user that have not ended. Each holds a thread.
 	searches map[string]chan struct{}
+}
+
+// place is a LUN at a portal.
+type place struct {
+	where string
+	lun   rootpath.LUN
 }
 
 // Check judges the disks that a portal shows through r, which where describes.
 // It returns a [*Blocked] if I/O may not resume there. Checks may run side by side.
 func (p *Path) Check(ctx context.Context, r scsi.Reader, where string) (Plan, error) {
-	plan, err := p.survey(ctx, r, func(c samedisk.Case, disk kernel.Unit) samedisk.Verdict {
+	plan, err := p.survey(ctx, r, where, func(c samedisk.Case, disk kernel.Unit) samedisk.Verdict {
 		verdict := samedisk.Judge(c)
 		if verdict.Action.Blocks() {
 			c.Use = p.use(ctx, disk)
@@ -87,14 +94,14 @@ func (p *Path) Check(ctx context.Context, r scsi.Reader, where string) (Plan, er
 // its own. dm-multipath will take whatever has a disk's identifiers for that disk.
 // Any goroutine may call it once p has a session.
 func (p *Path) CheckTwin(ctx context.Context, r scsi.Reader, where string) error {
-	plan, err := p.survey(ctx, r, func(c samedisk.Case, disk kernel.Unit) samedisk.Verdict {
+	plan, err := p.survey(ctx, r, where, func(c samedisk.Case, disk kernel.Unit) samedisk.Verdict {
 		if c.Now.Absent || c.Now.Serial != c.Was.Serial || !slices.Equal(c.Now.Identifiers, c.Was.Identifiers) {
 			return samedisk.Verdict{}
 		}
 		c.Use, c.Rewritten = samedisk.Mapped, p.contents.beingWritten(disk.LUN)
 		return samedisk.Judge(c)
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) { // p may have been detached
 		return fmt.Errorf("%s: %w", where, err)
 	}
 	for _, f := range plan {
@@ -125,7 +132,7 @@ func (f finding) wayOut() string {
 }
 
 // survey looks at each of the session's disks through r.
-func (p *Path) survey(ctx context.Context, r scsi.Reader, judge func(samedisk.Case, kernel.Unit) samedisk.Verdict) (plan Plan, err error) {
+func (p *Path) survey(ctx context.Context, r scsi.Reader, where string, judge func(samedisk.Case, kernel.Unit) samedisk.Verdict) (plan Plan, err error) {
 	info, err := kernel.Describe(p.Record.Session)
 	if err != nil {
 		return nil, err
@@ -136,7 +143,8 @@ func (p *Path) survey(ctx context.Context, r scsi.Reader, judge func(samedisk.Ca
 	}
 	for _, disk := range info.Disks() {
 		f := finding{disk: disk, now: samedisk.Disk{Absent: true}}
-		hung := p.inquiry.silence(disk.LUN, 0) >= mostSilences
+		at := place{where, disk.LUN}
+		hung := p.inquiry.silence(at, 0) >= mostSilences
 		switch {
 		case !reported[disk.LUN]: // tgt would answer for it with its controller
 		case hung && p.use(ctx, disk) == samedisk.Unused:
@@ -144,7 +152,7 @@ func (p *Path) survey(ctx context.Context, r scsi.Reader, judge func(samedisk.Ca
 		case hung:
 			f.now, err = samedisk.Look(ctx, r, disk.LUN)
 		default:
-			f.now, err = p.lookBriefly(ctx, r, disk.LUN)
+			f.now, err = p.lookBriefly(ctx, r, at)
 		}
 		if err != nil {
 			return nil, err
@@ -156,27 +164,27 @@ func (p *Path) survey(ctx context.Context, r scsi.Reader, judge func(samedisk.Ca
 	return plan, nil
 }
 
-func (p *Path) lookBriefly(ctx context.Context, r scsi.Reader, lun rootpath.LUN) (samedisk.Disk, error) {
+func (p *Path) lookBriefly(ctx context.Context, r scsi.Reader, at place) (samedisk.Disk, error) {
 	brief, cancel := context.WithTimeout(ctx, lookPatience)
 	defer cancel()
-	now, err := samedisk.Look(brief, r, lun)
+	now, err := samedisk.Look(brief, r, at.lun)
 	if err != nil && brief.Err() != nil && ctx.Err() == nil {
-		p.inquiry.silence(lun, 1)
+		p.inquiry.silence(at, 1)
 	}
 	return now, err
 }
 
 // silence adds to the times that a disk has not answered, and returns them.
-func (q *inquiry) silence(lun rootpath.LUN, more int) int {
+func (q *inquiry) silence(at place, more int) int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if more > 0 {
 		if q.silences == nil {
-			q.silences = map[rootpath.LUN]int{}
+			q.silences = map[place]int{}
 		}
-		q.silences[lun] += more
+		q.silences[at] += more
 	}
-	return q.silences[lun]
+	return q.silences[at]
 }
 
 // use takes a disk to be in use whenever it cannot tell.

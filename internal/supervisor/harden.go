@@ -18,8 +18,10 @@ import (
 )
 
 const (
-	// reserve is the free heap that is made resident beforehand.
-	reserve = 6 << 20
+	// reserve is the free heap that is made resident beforehand. Garbage gets
+	// gcPercent of the ballast, and the rest allows for gaps.
+	reserve               = 7 << 20
+	ballastMiB, gcPercent = 96, 4
 	// spareThreads allows for all that may wait in the kernel at once: the log,
 	// the leases' files, and for each path its record and its disks.
 	spareThreads = 16
@@ -27,15 +29,19 @@ const (
 	tableChunk = 256 << 10
 )
 
+// ballast is address space that is never touched, and so takes no memory. The
+// runtime's scavenger cannot be turned off, and gives back even locked pages, by
+// mapping them anew (sysUnusedOS). But it leaves a tenth of what is in use
+// (gcPaceScavenger), and with the ballast that is more than the whole reserve.
+var ballast [][]byte
+
 // Harden lets the process work when memory has run out, and every page that
 // could be freed waits for the disk that it must bring back. A page fault would
 // then never end, so all that it will need is taken now. It does all that it
 // can, and reports the rest.
 func Harden() error {
 	_ = os.WriteFile("/proc/self/comm", []byte("iscsiboot"), 0)
-	runtime.GOMAXPROCS(1)
-	// Collecting by a limit alone spares an idle process the collection every two minutes.
-	debug.SetGCPercent(-1)
+	runtime.GOMAXPROCS(2) // should one still wait for a page, the other can reach the [Reserves]
 	// Huge pages would multiply what is locked.
 	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0)
 	errs := []error{os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0), becomeFlusher()}
@@ -77,33 +83,61 @@ func startThreads() {
 	ended.Wait()
 }
 
-// lockMemory makes the program, the runtime's tables and a heap with room to
-// spare resident, and limits the runtime to that.
+// lockMemory makes the program, the runtime's tables and a heap with room to spare resident.
 func lockMemory() error {
-	// Pieces of one of the runtime's pages fill every gap. Later allocations stay
-	// within them, since it takes the lowest address that is free.
-	const piece = 8 << 10
-	runtime.GC()
-	pieces := make([]*[piece]byte, reserve/piece)
-	for i := range pieces {
-		pieces[i] = new([piece]byte)
-		pieces[i][0] = 1
+	if ballast != nil {
+		return nil
 	}
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	debug.SetMemoryLimit(int64(stats.Sys - stats.HeapReleased))
-	err := lockMappings()
-	runtime.KeepAlive(pieces)
-	debug.FreeOSMemory()
-	return err
+	debug.SetGCPercent(-1)
+	defer debug.SetGCPercent(gcPercent)
+	exerciseHeap()
+	below := fillHeap(reserve)
+	for range ballastMiB { // in parts, since the runtime clears all of one that overlaps used pages
+		ballast = append(ballast, make([]byte, 1<<20))
+	}
+	above := fillHeap(2 * tableChunk) // a processor may have set some aside there
+	runtime.KeepAlive(below)
+	runtime.KeepAlive(above)
+	runtime.GC()
+	return lockMappings()
+}
+
+// heapPage is the runtime's own.
+const heapPage = 8 << 10
+
+// fillHeap touches single pages, which fill every gap. Once they are free, later
+// allocations stay within them, since the runtime takes the lowest address it can.
+func fillHeap(bytes int) []*[heapPage]byte {
+	pages := make([]*[heapPage]byte, bytes/heapPage)
+	for i := range pages {
+		pages[i] = new([heapPage]byte)
+		pages[i][0] = 1
+	}
+	return pages
+}
+
+// exerciseHeap has the runtime make the lists that it keeps for each size of
+// object, with and without pointers. It keeps those for two collections in turn.
+func exerciseHeap() {
+	const word = int(unsafe.Sizeof(uintptr(0)))
+	for range 2 {
+		var plain [][]byte
+		var pointers [][]*byte
+		for size := word; size <= heapPage; size += max(size/16, word) {
+			for range heapPage/size + 1 { // one page that is full, and one that is not
+				plain, pointers = append(plain, make([]byte, size)), append(pointers, make([]*byte, size/word))
+			}
+		}
+		runtime.GC()
+		runtime.KeepAlive(plain)
+		runtime.KeepAlive(pointers)
+	}
+	runtime.GC()
 }
 
 func lockMappings() error {
 	maps := sysfs.Read("/proc/self/maps")
-	// The second call leaves the first in force, but fills each new mapping at
-	// once. That covers the scavenger, which cannot be turned off, and maps
-	// anew the locked pages that it fails to release (sysUnusedOS).
-	if err := errors.Join(unix.Mlockall(unix.MCL_CURRENT|unix.MCL_FUTURE|unix.MCL_ONFAULT), unix.Mlockall(unix.MCL_FUTURE)); err != nil {
+	if err := unix.Mlockall(unix.MCL_CURRENT | unix.MCL_FUTURE | unix.MCL_ONFAULT); err != nil {
 		return fmt.Errorf("locking memory: %w", err)
 	}
 	for line := range strings.Lines(maps) {

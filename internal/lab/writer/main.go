@@ -1,6 +1,7 @@
 // Command writer is the guest's half of [lab.Load]. It writes numbered records
-// straight to a disk from several threads, never twice to one place, until a
-// file appears, and then prints how many each has had acknowledged.
+// straight to a disk from several threads until a file appears, and then prints
+// how many each has had acknowledged. Each place gets a draft, then its record,
+// and then nothing more, so a write that lands late shows for good.
 package main
 
 import (
@@ -35,11 +36,13 @@ func main() {
 			// The end of the disk bounds the loop.
 			for ; unix.Access(stopFile, unix.F_OK) != nil; counts[thread]++ {
 				offset := first + (counts[thread]*threads+thread)*recordSize
-				for i := int64(0); i < recordSize; i += 8 {
-					binary.BigEndian.PutUint64(record[i:], ^uint64(offset+i))
+				for _, mask := range []uint64{0, ^uint64(0)} {
+					for i := int64(0); i < recordSize; i += 8 {
+						binary.BigEndian.PutUint64(record[i:], mask^uint64(offset+i))
+					}
+					_, err := disk.WriteAt(record, offset)
+					must(err)
 				}
-				_, err := disk.WriteAt(record, offset)
-				must(err)
 				time.Sleep(pause)
 			}
 		})

@@ -1,0 +1,134 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A fault's throw returns when I/O could flow again, and after runs once it does.
+type fault struct {
+	name         string
+	weight       int
+	throw, after func(*rig)
+}
+
+var faults = []fault{
+	{"target restart", 5, (*rig).restart, nil},
+	{"connection closed", 3, func(r *rig) { r.heads[0].hangUp() }, nil},
+	{"link down", 3, func(r *rig) { r.guest.SetCarrier(0, false); r.outage(); r.guest.SetCarrier(0, true) }, nil},
+	{"packets dropped", 3, func(r *rig) { r.guest.NIC(0).Cut(); r.outage(); r.guest.NIC(0).Restore() }, nil},
+	{"resized", 2, (*rig).grow, (*rig).awaitSize},
+	{"exchanged LUNs", 2, func(r *rig) { r.impersonate(layout{exchanged: true}) }, nil},
+	{"block size", 1, func(r *rig) { r.impersonate(layout{largeBlocks: true}) }, nil},
+	{"stall", 2, (*rig).stall, nil},
+	{"standby portal", 2, (*rig).standby, func(r *rig) { r.heads[1].stop() }},
+	{"two heads", 1, (*rig).twoHeads, (*rig).failOver},
+	{"memory pressure", 1, (*rig).pressure, func(r *rig) { r.hog.Wait() }},
+}
+
+func (r *rig) pick(only string) fault {
+	var weighted []fault
+	for _, f := range faults {
+		if only == "" || only == f.name {
+			weighted = append(weighted, slices.Repeat([]fault{f}, f.weight)...)
+		}
+	}
+	if weighted == nil {
+		r.t.Fatalf("there is no fault %q", only)
+	}
+	return weighted[r.rand.IntN(len(weighted))]
+}
+
+// outage lasts up to two seconds or, one time in ten, long enough for a silent
+// connection to be given up.
+func (r *rig) outage() {
+	if r.wait(2); r.rand.IntN(10) == 0 {
+		time.Sleep(13 * time.Second)
+	}
+}
+
+// provoke returns once act has made the supervisor say text.
+func (r *rig) provoke(text string, act func()) {
+	said := strings.Count(r.guest.Console(), text)
+	act()
+	r.guest.WaitPrompt(text, said+1)
+}
+
+func (r *rig) restart() {
+	r.heads[0].stop()
+	r.outage()
+	r.heads[0].start(layout{})
+}
+
+func (r *rig) grow() {
+	r.heads[0].stop()
+	r.size += (1 + r.rand.Int64N(64)) << 20
+	r.check(errors.Join(os.Truncate(r.disks[data], r.size), os.Truncate(r.disks[decoy], r.size)))
+	for _, h := range r.heads {
+		h.resized(r.size)
+	}
+	r.heads[0].start(layout{})
+}
+
+func (r *rig) awaitSize() {
+	r.guest.Must(fmt.Sprintf("until [ $(cat /sys/block/%s/size) = %d ]; do sleep 0.1; done", r.devices[data], r.size/512))
+}
+
+// impersonate puts other disks in the place of the right ones for a while.
+func (r *rig) impersonate(wrong layout) {
+	r.provoke("WRONG DISK", func() { r.heads[0].stop(); r.heads[0].start(wrong) })
+	r.wait(1)
+	r.heads[0].stop()
+	r.heads[0].start(layout{})
+}
+
+func (r *rig) stall() {
+	r.heads[0].freeze()
+	r.wait(25)
+	r.heads[0].thaw()
+}
+
+// standby leaves only a portal that serves no I/O, until either of the two does.
+func (r *rig) standby() {
+	r.heads[1].start(layout{standby: true})
+	r.provoke("serves no I/O", r.heads[0].stop)
+	if r.wait(2); r.rand.IntN(2) == 0 {
+		r.heads[0].start(layout{})
+		return
+	}
+	r.heads[1].activate()
+	r.heads[0], r.heads[1] = r.heads[1], r.heads[0]
+}
+
+// twoHeads has a server hang with writes in hand, beside one that is well.
+func (r *rig) twoHeads() {
+	timeout := " >/sys/block/" + r.devices[data] + "/device/timeout"
+	r.heads[1].start(layout{})
+	r.guest.Must("echo 2" + timeout + "; sleep 0.2")
+	r.provoke("still accepts connections", func() {
+		r.provoke("is down", r.heads[0].freeze)
+		r.guest.Must("echo 30" + timeout)
+	})
+	r.wait(3)
+	r.heads[0].thaw()
+}
+
+// failOver ends the first server, whichever of the two the session has come back to.
+func (r *rig) failOver() {
+	r.heads[0].stop()
+	r.heads[0], r.heads[1] = r.heads[1], r.heads[0]
+	r.guest.Must("until grep -qx " + r.heads[0].address() + " /sys/class/iscsi_connection/*/address; do sleep 0.1; done")
+	r.load.Flows()
+}
+
+func (r *rig) pressure() {
+	r.hog = r.guest.Hog(200)
+	r.heads[0].stop()
+	time.Sleep(10 * time.Second)
+	r.wait(15)
+	r.heads[0].start(layout{})
+}
