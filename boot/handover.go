@@ -19,7 +19,7 @@ func (a *attacher) handOver(ctx context.Context, resolution *Resolution) {
 		return
 	}
 	if len(a.disk.paths) > 0 && a.settings.Supervise {
-		if err := shutdown.TellSystemd("/run/systemd/system"); err != nil {
+		if err := shutdown.TellSystemd(); err != nil {
 			a.log.Infof("warning: %v; systemd may hang if it shuts down while the target is away", err)
 		}
 	}

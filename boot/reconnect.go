@@ -144,7 +144,12 @@ func (p *path) probe(cfg iscsi.Config, isid iscsi.ISID, netdev string) superviso
 			return iscsi.NewConn(socket, 0), isid, nil
 		})
 		if err == nil {
-			p.logout(ctx, iscsi.NewClient(conn, session))
+			// tgt completes a login without waiting for its storage, so that has to answer too.
+			client := iscsi.NewClient(conn, session)
+			if _, err = p.kept.Check(ctx, client, old.String()); errors.As(err, new(*supervisor.Blocked)) {
+				err = nil
+			}
+			p.logout(ctx, client)
 		}
 		switch {
 		case err == nil && session.PortalGroup == group:

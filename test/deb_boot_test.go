@@ -3,6 +3,7 @@ package test
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -69,7 +70,12 @@ func expectSoundBoot(t *testing.T, l *lab.Lab, g *lab.Guest, target *lab.Tgt) {
 	}
 	// Another DHCP client or initiator would have shown itself.
 	const request, trap, login = `dhcp.option.dhcp == 3`, `dhcp.option.dhcp == 5 && dhcp.option.hostname contains "\n>/run/trap"`, `iscsi.keyvalue contains "InitiatorName"`
-	if seen := strings.Join(l.Net.Packets(request+" || ("+trap+") || "+login, "ip.proto", "dhcp.option.dhcp"), " "); strings.Join(strings.Fields(seen), " ") != "17 3 17 5 6" {
+	packets := l.Net.Packets(request+" || ("+trap+") || "+login, "ip.proto", "dhcp.option.dhcp", "dhcp.option.request_list_item")
+	// Ours starts over if the kernel says late that the link runs, and then asks for the same options.
+	for len(packets) > 3 && packets[0] == packets[2] {
+		packets = packets[2:]
+	}
+	if seen := strings.Join(packets, "\n"); !regexp.MustCompile(`^17\t3\t\S+\n17\t5\t*\n6\t*$`).MatchString(seen) {
 		t.Errorf("want one DHCPREQUEST, an answer with the trap and one login; got these protocols and DHCP types: %q", seen)
 	}
 	g.Must(`. /run/net-enp0s*.conf && [ "$IPV4GATEWAY" = 192.0.2.1 ] && [ ! -e /run/trap ]`)
@@ -101,6 +107,9 @@ func (i image) bootsBySLP(t *testing.T) {
 	contains(t, g.WaitRoot(), "marker=mine pid=1", "device=/dev/sda3", "options=rw,noatime")
 	contains(t, g.Console(), "initiator: "+hostName, "SLP answer")
 	expectSoundBoot(t, l, g, target)
+
+	crashSupervisor(g, "KILL")
+	readsAfterRestart(t, g, target)
 }
 
 // bootsFromLVM finds its root on top of the LUN.

@@ -13,9 +13,10 @@ import (
 // interposer relays connections to a target, and slips asynchronous messages in
 // between its PDUs: neither tgt nor LIO sends them on demand.
 type interposer struct {
-	mu      sync.Mutex
-	current net.Conn
-	last    [48]byte
+	listener net.Listener
+	mu       sync.Mutex
+	current  net.Conn
+	last     [48]byte
 }
 
 func interpose(t *testing.T, h *lab.Host, listen, target string) *interposer {
@@ -26,7 +27,7 @@ func interpose(t *testing.T, h *lab.Host, listen, target string) *interposer {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = listener.Close() })
-	p := &interposer{}
+	p := &interposer{listener: listener}
 	go func() {
 		for {
 			initiator, err := listener.Accept()

@@ -41,6 +41,9 @@ func TestIPsecInImagesOnlyOnRequest(t *testing.T) {
 			g := imageIn(t, d, "/initrd", asHost).boot(l, "ip=192.0.2.50:::24:::none iscsiboot.ipsec.rekey=5 root=iscsi:192.0.2.2::::"+rootName)
 
 			contains(t, g.WaitRoot(), "marker=protected pid=1")
+			// Its charon dies with it, and the next one's files are no longer in the initramfs.
+			crashSupervisor(g, "KILL")
+			awaitLog(g, "ESP with 192.0.2.2:3260", 2)
 			const rekeys = "$(grep -c 'received DELETE for ESP CHILD_SA' /tmp/charon.log)"
 			awaitInGuest(server, "[ "+rekeys+" -gt "+strings.TrimSpace(server.Must("echo "+rekeys))+" ]")
 			g.Must("dd if=/dev/sda of=/dev/null bs=4k count=1 iflag=direct")

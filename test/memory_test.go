@@ -91,7 +91,8 @@ func TestBootRestartsItsSupervisor(t *testing.T) {
 	g := l.Boot(lab.Boot{Cmdline: asHost + " rw",
 		Config: "rd.iscsi.username=node1 rd.iscsi.password=placeholder12 rd.iscsi.in.username=nas rd.iscsi.in.password=placeholder34\n"})
 	g.WaitRoot()
-	dhcp.Stop() // the next supervisor has to ask nobody
+	g.Must("[ ! -e /run/systemd/system ]") // by which programs take systemd to be running
+	dhcp.Stop()                            // the next supervisor has to ask nobody
 
 	// Once while all is well, and once in the middle of an outage.
 	crashSupervisor(g, "ABRT")

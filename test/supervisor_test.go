@@ -182,7 +182,8 @@ func TestAsyncMessagesMovesAndHandOvers(t *testing.T) {
 		t.Errorf("after four requests: %+v", p)
 	}
 
-	// DHCP names a new portal.
+	// DHCP names a new portal, and the old one is no more.
+	_ = proxy.listener.Close()
 	dhcp.Stop()
 	server.Dnsmasq("dhcp-option=17,iscsi:192.0.2.1::3262::" + rootName)
 	target.Portals = []string{"192.0.2.1:3262"}

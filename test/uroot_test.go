@@ -50,7 +50,11 @@ func TestURootUinit(t *testing.T) {
 			contains(t, g.Must("echo $COLOUR [$GOROOT]; ulimit -n; grep SigBlk /proc/self/status"), "green []\n1024\nSigBlk:\t0000000000000000")
 			expect(t, g.Run("grep cgroup /proc/mounts"), 1)
 			contains(t, g.Must("cd "+supervisorDir+"; cat oom_score_adj cmdline; test ! -e root/bbin/bb"), "-1000\n@")
-			t.Log(g.Must("grep VmRSS " + supervisorDir + "/status"))
+			awaitStandby(g)
+			t.Log(g.Must("grep VmRSS " + supervisorDir + "/status; grep RssAnon $(dirname $(grep -lx iscsi-standby /proc/[0-9]*/comm))/status"))
+
+			crashSupervisor(g, "KILL")
+			readsAfterRestart(t, g, target)
 		})
 	}
 }

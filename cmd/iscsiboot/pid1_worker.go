@@ -68,19 +68,18 @@ func runWorker() int {
 	}
 	// PID 1's end closes as it becomes the root's init.
 	_, _ = io.Copy(io.Discard, channel)
-	dismiss := func() {}
-	inBackground(func() {
-		if supervised != nil {
-			becomeRootDaemon(context.Background())
-			harden()
-			dismiss = keepStandby(supervised)
-		}
+	free := func() {
 		if err := initramfs.Free(); err != nil {
 			bootLog(levelInfo, "root: the initramfs stays in memory: "+err.Error())
 		}
-	})
+	}
+	if supervised == nil {
+		inBackground(free)
+		return 0
+	}
+	becomeRootDaemon(context.Background())
+	defer keepStandby(supervised, func() { inBackground(func() { harden(); free() }) })()
 	supervising.Wait()
-	dismiss()
 	return 0
 }
 

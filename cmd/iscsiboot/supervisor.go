@@ -137,9 +137,10 @@ func runSupervisor(ctx context.Context) int {
 	_, _ = channel.Write([]byte{byte(code)}) // the command may have been killed
 	if stay {
 		if attached.boot {
-			defer keepStandby(attached.disk)()
+			defer keepStandby(attached.disk, harden)()
+		} else {
+			go harden()
 		}
-		harden()
 		supervise(ctx, attached.disk)
 	}
 	return code
@@ -152,11 +153,15 @@ func untilTerminated(signals context.Context) context.Context {
 	return ctx
 }
 
-// keepStandby has a process ready to take over if this one crashes.
-func keepStandby(disk *boot.Disk) (dismiss func()) {
+// keepStandby has a process ready to take over if this one crashes, from when
+// first is done. That is on the side, for the session may need mending meanwhile.
+func keepStandby(disk *boot.Disk, first func()) (dismiss func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { supervisor.KeepStandby(ctx, disk, supervisorLog) })
+	running.Go(func() {
+		first()
+		supervisor.KeepStandby(ctx, disk, supervisorLog)
+	})
 	return func() { cancel(); running.Wait() }
 }
 
@@ -172,8 +177,7 @@ func runStandby() int {
 	}
 	bootLog(levelError, "warning: the supervisor has died; its standby is taking over")
 	supervisor.OfferCommand()
-	defer keepStandby(&disk)()
-	go harden() // that needs memory, and the session may have to come back first
+	defer keepStandby(&disk, harden)()
 	supervise(ctx, &disk)
 	return 0
 }

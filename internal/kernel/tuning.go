@@ -88,13 +88,15 @@ func (s *Session) SetPings(t Tuning) error {
 
 // Persist stops sd from failing a command for its age or its retries. It would
 // do that to whatever waited three minutes for a target, at the unit attention
-// that greets the new connection. Kernels before 5.10 lack the setting.
+// that greets the new connection. Kernels before 5.10 lack the setting. It would
+// also take a disk offline for good at the second command in a row that timed out.
 func (s *Session) Persist(on bool) {
-	retries := "5" // SD_MAX_RETRIES
+	retries, timeouts := "5", "2" // SD_MAX_RETRIES, SD_MAX_MEDIUM_TIMEOUTS
 	if on {
-		retries = "-1"
+		retries, timeouts = "-1", "1000000"
 	}
-	for _, file := range sysfs.Glob(sessionDir(s.ID) + "/device/target*/*/scsi_disk/*/max_retries") {
-		_ = os.WriteFile(file, []byte(retries), 0)
+	for _, disk := range sysfs.Glob(sessionDir(s.ID) + "/device/target*/*/scsi_disk/*") {
+		_ = os.WriteFile(disk+"/max_retries", []byte(retries), 0)
+		_ = os.WriteFile(disk+"/max_medium_access_timeouts", []byte(timeouts), 0)
 	}
 }

@@ -35,9 +35,11 @@ Slice=system.slice
 `
 )
 
-// TellSystemd leaves units in dir with which the real system's systemd lets
+// TellSystemd leaves units with which the real system's systemd lets
 // [Asked] know. They are not tied to shutdown.target, which a soft reboot reaches too.
-func TellSystemd(dir string) error {
+func TellSystemd() error {
+	// Not /run/systemd/system: by that, LVM's udev rule and many scripts take systemd to be running.
+	const dir = "/run/systemd/system.control"
 	const template = "iscsiboot-shutdown@"
 	errs := []error{
 		rundir.ReplaceFile(filepath.Join(dir, template+".socket"), []byte(socketUnit)),

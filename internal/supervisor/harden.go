@@ -91,6 +91,7 @@ func lockMemory() error {
 	debug.SetGCPercent(-1)
 	defer debug.SetGCPercent(gcPercent)
 	exerciseHeap()
+	processors := runtime.GOMAXPROCS(1) // another processor would keep free pages from the filling
 	below := fillHeap(reserve)
 	for range ballastMiB { // in parts, since the runtime clears all of one that overlaps used pages
 		ballast = append(ballast, make([]byte, 1<<20))
@@ -98,6 +99,7 @@ func lockMemory() error {
 	above := fillHeap(2 * tableChunk) // a processor may have set some aside there
 	runtime.KeepAlive(below)
 	runtime.KeepAlive(above)
+	runtime.GOMAXPROCS(processors)
 	runtime.GC()
 	return lockMappings()
 }

@@ -20,7 +20,7 @@ const (
 	initPatience = 15 * time.Second
 )
 
-// ErrTerminated, as the cause of a context's end, says that no supervisor will follow.
+// ErrTerminated is the cause of a context's end when no supervisor will follow.
 var ErrTerminated = errors.New("the supervisor was told to end")
 
 // guardShutdown fails the session's I/O if that would keep the host from going

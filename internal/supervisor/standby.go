@@ -40,7 +40,7 @@ func IsStandby() bool { return len(os.Args) > 1 && os.Args[len(os.Args)-1] == st
 // KeepStandby has one running until ctx ends. The state may hold secrets.
 func KeepStandby(ctx context.Context, state encoding.BinaryMarshaler, log progress.Log) {
 	delay := backoff.Backoff{First: time.Second, Max: time.Minute}
-	for {
+	for ctx.Err() == nil {
 		began := time.Now()
 		err := runStandby(ctx, state)
 		if ctx.Err() != nil {

@@ -107,8 +107,10 @@ func (r *rig) wait(seconds int64) {
 // verify ends the load, and returns its number of records.
 func (r *rig) verify() int64 {
 	writes := r.load.Verify()
-	if log := r.guest.Run("dmesg | grep -E 'I/O error.*WRITE|error on swap'").Stdout; log != "" {
-		r.t.Fatalf("%s: %s", r.keeper, log)
+	for line := range strings.Lines(r.guest.Console()) {
+		if strings.Contains(line, "I/O error") || strings.Contains(line, "error on swap") {
+			r.t.Fatalf("%s: %s", r.keeper, line)
+		}
 	}
 	r.unchanged(data, r.load.Wrote)
 	r.unchanged(decoy, func(int64) bool { return false })
