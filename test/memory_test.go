@@ -28,10 +28,11 @@ func swapsOverAnOutage(t *testing.T, g *lab.Guest, target *lab.Tgt, mebibytes in
 	expectAbsent(t, g.Must("dmesg | grep -i 'error on swap\\|I/O error' || true"), "error")
 }
 
-// supervisorFigure reads a number from the supervisor's status file.
+// supervisorFigure reads a number from the supervisor's status, or from its sum
+// of mappings, which unlike the status counts every page at once.
 func supervisorFigure(t *testing.T, g *lab.Guest, name string) int {
 	t.Helper()
-	n, err := strconv.Atoi(strings.Fields(g.Must("grep " + name + ": " + supervisorDir + "/status"))[1])
+	n, err := strconv.Atoi(strings.Fields(g.Must("cd " + supervisorDir + "; grep -h ^" + name + ": status smaps_rollup"))[1])
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -50,12 +51,12 @@ func TestRecoveryWithSwapOnTheDisk(t *testing.T) {
 	// Running the hog once brings it into memory, from where it can start without the disk.
 	g.Must("d=/dev/$(ls /sys/bus/scsi/devices/*:2/block); mkswap $d && swapon $d && hog 1")
 	awaitStandby(g) // which follows the hardening
-	threads, memory, before := supervisorFigure(t, g, "Threads"), supervisorFigure(t, g, "RssAnon"), g.Must(hostSettings)
+	threads, memory, before := supervisorFigure(t, g, "Threads"), supervisorFigure(t, g, "Anonymous"), g.Must(hostSettings)
 
 	swapsOverAnOutage(t, g, target, 260)
 
-	const strayKiB = 64 // which the kernel's reserves cover
-	if supervisorFigure(t, g, "Threads") != threads || supervisorFigure(t, g, "RssAnon") > memory+strayKiB || supervisorFigure(t, g, "VmSwap") != 0 {
+	const strayKiB = 32 // the collector maps its queues afresh, which the kernel's reserves cover
+	if supervisorFigure(t, g, "Threads") != threads || supervisorFigure(t, g, "Anonymous") > memory+strayKiB || supervisorFigure(t, g, "VmSwap") != 0 {
 		t.Errorf("the supervisor had %d threads and %d KiB, and now:\n%s", threads, memory, g.Must("cat "+supervisorDir+"/status"))
 	}
 	equalText(t, g.Must(hostSettings), before)

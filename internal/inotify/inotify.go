@@ -45,6 +45,7 @@ func (w *Watcher) Add(path string, mask uint32) (watch int, err error) {
 // Events yields them until ctx ends or the watcher is closed.
 func (w *Watcher) Events(ctx context.Context) iter.Seq[Event] {
 	return func(yield func(Event) bool) {
+		_ = w.file.SetReadDeadline(time.Time{}) // Read reports a closed file
 		defer context.AfterFunc(ctx, func() { _ = w.file.SetReadDeadline(time.Now()) })()
 		for buffer := make([]byte, 4096); ; {
 			n, err := w.file.Read(buffer)
@@ -58,6 +59,19 @@ func (w *Watcher) Events(ctx context.Context) iter.Seq[Event] {
 				}
 			}
 		}
+	}
+}
+
+// Wait returns at the next events, which it discards, or when ctx ends or a
+// limit that is not zero has passed. It may return early.
+func (w *Watcher) Wait(ctx context.Context, limit time.Duration) {
+	if limit != 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, limit)
+		defer cancel()
+	}
+	for range w.Events(ctx) {
+		break
 	}
 }
 

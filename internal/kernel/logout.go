@@ -49,8 +49,13 @@ func (t *Transport) Logout(ctx context.Context) error {
 		return err
 	}
 	for {
-		if p, err := t.Receive(ctx); err != nil || p.Opcode() == iscsi.OpLogoutResponse {
+		switch p, err := t.Receive(ctx); {
+		case err != nil:
 			return err
+		case p.Opcode() == iscsi.OpLogoutResponse && p.Header[2] != 0:
+			return fmt.Errorf("the target refused the logout (response %d)", p.Header[2])
+		case p.Opcode() == iscsi.OpLogoutResponse:
+			return nil
 		}
 	}
 }

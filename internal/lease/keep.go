@@ -2,7 +2,6 @@ package lease
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -12,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
+	"github.com/iscsiboot/iscsiboot/internal/inotify"
 	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/rundir"
@@ -35,13 +35,12 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	defer unlock()
 	// A record is renamed into place. Watching the kernel's addresses instead
 	// would wake the process for every router advertisement and container.
-	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
-	if err != nil {
-		return fmt.Errorf("watching %s: %w", rundir.Path, err)
+	watcher, err := inotify.New()
+	if err == nil {
+		defer watcher.Close()
+		_, err = watcher.Add(rundir.Path, unix.IN_MOVED_TO)
 	}
-	events := os.NewFile(uintptr(fd), rundir.Path)
-	defer events.Close()
-	if _, err := unix.InotifyAddWatch(fd, rundir.Path, unix.IN_MOVED_TO); err != nil {
+	if err != nil {
 		return fmt.Errorf("watching %s: %w", rundir.Path, err)
 	}
 	_ = rundir.ReplaceFile(keeperFile, []byte(rundir.Self())) // for status alone
@@ -51,10 +50,9 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	context.AfterFunc(ctx, func() { _ = events.Close() })
 	var keepers []*keeper
 	saving := &sync.Mutex{}
-	for buf := make([]byte, 1024); ; {
+	for ctx.Err() == nil {
 		// Only those that run already: a new one reads the records by itself.
 		for _, k := range keepers {
 			select {
@@ -70,15 +68,13 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 				running.Go(func() { k.run(ctx) })
 			}
 		}
-		var again time.Time
+		var again time.Duration
 		if err != nil {
-			again = time.Now().Add(retryPause)
+			again = retryPause
 		}
-		_ = events.SetReadDeadline(again) // Read reports a closed file
-		if _, err := events.Read(buf); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
-			return err
-		}
+		watcher.Wait(ctx, again)
 	}
+	return ctx.Err()
 }
 
 // keeper looks after one address family of one link.

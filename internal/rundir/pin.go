@@ -24,12 +24,8 @@ func Pin(ctx context.Context, others ...string) error {
 	}
 	pinned := map[inode][]byte{}
 	defer repin(pinned, nil)
-	files := func() []string {
-		return slices.Concat(others, sysfs.Glob(Path+"/*.json"), sysfs.Glob(Path+"/*.keeper"), sysfs.Glob(Path+"/*.accept"))
-	}
-	repin(pinned, files())
-	for range watcher.Events(ctx) {
-		repin(pinned, files())
+	for ; ctx.Err() == nil; watcher.Wait(ctx, 0) {
+		repin(pinned, slices.Concat(others, sysfs.Glob(Path+"/*.json"), sysfs.Glob(Path+"/*.keeper"), sysfs.Glob(Path+"/*.accept")))
 	}
 	return nil
 }
