@@ -61,8 +61,21 @@ type Resolution struct {
 func Resolve(ctx context.Context, cfg Config) (*Resolution, error) {
 	r, ctx, err := start(ctx, cfg)
 	if err != nil {
-		return nil, err
+		return nil, public(err)
 	}
 	defer r.close()
-	return r.retry(ctx, r.resolve, func(context.Context, *Resolution) error { return nil })
+	found, err := r.retry(ctx, r.resolve, func(context.Context, resolved) error { return nil })
+	if err != nil {
+		return nil, public(err)
+	}
+	return new(r.resolution(found)), nil
+}
+
+// resolution is what the public calls say of found.
+func (r *run) resolution(found resolved) Resolution {
+	out := Resolution{Initiator: found.Initiator, InitiatorSource: found.InitiatorSource, Discovered: found.discovered, Timings: r.report.Timings()}
+	for _, c := range found.Candidates {
+		out.Candidates = append(out.Candidates, Candidate(c))
+	}
+	return out
 }

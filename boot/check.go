@@ -2,11 +2,8 @@ package boot
 
 import (
 	"context"
-	"slices"
 
-	"github.com/iscsiboot/iscsiboot/internal/iscsi"
-	"github.com/iscsiboot/iscsiboot/internal/samedisk"
-	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/session"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -39,64 +36,28 @@ type Unit struct {
 
 // Check does what [Attach] would, but in user space: it logs in, lists the
 // logical units and logs out. It needs no kernel initiator, and never displaces
-// a live session. The error is an [*Error]; if only the choice of LUN failed,
+// a live session. The error is an [*stage.Error]; if only the choice of LUN failed,
 // the report is returned with it.
 func Check(ctx context.Context, cfg Config) (*Report, error) {
 	r, ctx, err := start(ctx, cfg)
 	if err != nil {
-		return nil, err
+		return nil, public(err)
 	}
 	defer r.close()
-	var report *Report
-	_, err = r.retry(ctx, r.resolve, func(ctx context.Context, resolution *Resolution) error {
-		report = nil
-		return r.eachTarget(ctx, resolution, func(req loginRequest, portals []Candidate) error {
-			return untilServed(portals, func(portals []Candidate) (Candidate, error) {
-				inspected, c, err := r.inspect(ctx, req, portals)
-				if inspected != nil && (err == nil || report == nil) {
-					report, inspected.Resolution = inspected, *resolution
-				}
-				return c, err
-			})
-		})
+	var seen *session.Inspection
+	var tried resolved
+	_, err = r.retry(ctx, r.resolve, func(ctx context.Context, found resolved) (err error) {
+		tried = found
+		seen, err = session.Inspect(ctx, r.sessions, found.Targets)
+		return err
 	})
-	if report != nil {
-		report.Timings = r.report.timings()
+	if seen == nil {
+		return nil, public(err)
 	}
-	return report, err
-}
-
-func (r *run) inspect(ctx context.Context, req loginRequest, portals []Candidate) (*Report, Candidate, error) {
-	r.report.enter(stageLogin, "%s", describe(portals))
-	c, err := race(ctx, len(portals), func(ctx context.Context, i int) (connection, error) {
-		return r.login(ctx, req, portals[i], randomISID)
-	}, func(c connection) { _ = c.Close() })
-	if err != nil {
-		return nil, Candidate{}, err
+	s := seen.Session
+	report := &Report{Resolution: r.resolution(tried), Target: s.Target, Portal: s.Portal, Alias: s.Alias, Authentication: s.Auth(), Parameters: s.Params.Keys()}
+	for _, u := range seen.Units {
+		report.Units = append(report.Units, Unit{u.LUN, u.Type.String(), u.Bytes, u.Vendor, u.Model, u.Serial, seen.Boot != nil && u.LUN == seen.Boot.LUN})
 	}
-	r.loggedIn(c)
-	s := c.session
-	client := iscsi.NewClient(c.Conn, s)
-	defer r.logout(ctx, client)
-
-	r.report.enter(stageDisk, "the LUNs of %s", s.Target)
-	units, err := scsi.Units(ctx, client)
-	if err != nil {
-		return nil, c.candidate, passing(stageDisk, exitKernel, "%s at %v: %w", s.Target, s.Portal, err)
-	}
-	chosen, err := r.pickDisk(c.candidate, units)
-	report := &Report{Target: s.Target, Portal: s.Portal, Alias: s.Alias, Authentication: s.Auth(), Parameters: s.Params.Keys()}
-	for _, u := range units {
-		report.Units = append(report.Units, Unit{u.LUN, u.Type.String(), u.Bytes, u.Vendor, u.Model, u.Serial, chosen != nil && u.LUN == chosen.LUN})
-	}
-	if err == nil {
-		disks := slices.DeleteFunc(slices.Clone(units), func(u scsi.Unit) bool { return !u.Type.IsDisk() || chosen != nil && u.LUN != chosen.LUN })
-		err = r.requireService(c, len(disks), len(portals) > 1, func(i int) (samedisk.Disk, error) { return samedisk.Try(ctx, client, disks[i]) })
-	}
-	if chosen != nil && err == nil {
-		r.report.done("%s; a boot would use LUN %s", count(len(units), "LUN"), nameLUN(chosen.LUN))
-	} else if err == nil {
-		r.report.done("%s", count(len(units), "LUN"))
-	}
-	return report, c.candidate, err
+	return report, public(err)
 }

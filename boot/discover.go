@@ -3,14 +3,16 @@ package boot
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 
 	"github.com/iscsiboot/iscsiboot/discovery"
+	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
-	"github.com/iscsiboot/iscsiboot/internal/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // search is a question for the discovery services, and the interfaces to ask on.
@@ -22,13 +24,13 @@ type search struct {
 
 // discover asks about a path that names no server (RFC 4173 section 6). It
 // returns the search that was answered, with the name that the host had in it.
-func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, path Candidate) (search, error) {
+func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, path login.Candidate) (search, error) {
 	// A name made from a MAC address differs from one interface to the next,
 	// and there is no telling yet which one the host boots through.
 	searches := []search{{me: me}}
 	for _, u := range up {
 		other, err := r.identify(withFirst(up, u.Name))
-		if err != nil || path.Source == sourceDHCP {
+		if err != nil || path.Source == login.SourceDHCP {
 			other = me
 		}
 		i := slices.IndexFunc(searches, func(s search) bool { return s.me.name == other.name })
@@ -41,38 +43,38 @@ func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, pat
 	if path.Target == "" {
 		subject = "the boot list"
 	}
-	r.report.enter(stageDiscovery, "an SLP or iSNS answer about %s", subject)
-	ctx, cancel := r.untilNetworkChanges(ctx)
+	r.report.Enter(stage.Discovery, "an SLP or iSNS answer about %s", subject)
+	ctx, cancel := r.network.UntilChange(ctx)
 	defer cancel()
-	answered, err := race(ctx, len(searches), func(ctx context.Context, i int) (s search, err error) {
+	answered, err := stage.Race(ctx, len(searches), func(ctx context.Context, i int) (s search, err error) {
 		s = searches[i]
 		cfg := r.discoveryConfig(s.up)
 		cfg.Describe = !r.initramfs
 		s.found, err = r.find(ctx, cfg, r.discoveryQuery(&s, &path))
 		switch {
-		case errors.As(err, new(*Error)):
+		case errors.As(err, new(*stage.Error)):
 			return s, err
 		case err != nil && path.Source == "":
-			return s, passing(stageDiscovery, exitNoTarget, "neither the settings nor DHCP give a root path, and %w", err)
+			return s, stage.Transient(stage.Discovery, stage.ExitNoTarget, "neither the settings nor DHCP give a root path, and %w", err)
 		case err != nil:
-			return s, passing(stageDiscovery, exitNoTarget, "%w", err)
+			return s, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%w", err)
 		}
 		return s, nil
 	}, func(search) {})
 	if err != nil {
 		return search{me: me}, err
 	}
-	r.report.note("initiator: %s, from %s", answered.me.name, answered.me.source)
+	r.report.Note("initiator: %s, from %s", answered.me.name, answered.me.source)
 	first := answered.found[0]
 	protocol := "SLP"
 	if first.Source == "isns" {
 		protocol = "iSNS"
 	}
-	r.report.done("%s answer from %v: %s", protocol, first.Agent, describe(complete(path, answered.found)))
+	r.report.Done("%s answer from %v: %s", protocol, first.Agent, login.Describe(complete(path, answered.found)))
 	return answered, nil
 }
 
-func (r *run) discoveryQuery(s *search, path *Candidate) discovery.Query {
+func (r *run) discoveryQuery(s *search, path *login.Candidate) discovery.Query {
 	q := discovery.Query{Initiator: s.me.name, Target: path.Target}
 	if r.settings.SLPQuery == settings.QueryAccess {
 		q.Access = &discovery.Access{CHAPUser: path.Credentials.User}
@@ -85,10 +87,32 @@ func (r *run) discoveryQuery(s *search, path *Candidate) discovery.Query {
 	return q
 }
 
+// locate asks whoever named the portal of was again, about that target only. A
+// portal that the administrator wrote down is never replaced by what the network says.
+func (r *run) locate(ctx context.Context, initiator rootpath.Name, was login.Candidate) []login.Candidate {
+	if !was.FromNetwork() {
+		return nil
+	}
+	if was.Source == login.SourceDHCP {
+		path, ok := r.network.AskRootPath(ctx, was.Target)
+		if !ok {
+			return nil
+		}
+		if was.Portal, was.PortGiven = path.Portal, path.PortGiven; was.Host != "" {
+			return []login.Candidate{was}
+		}
+	}
+	found, err := r.find(ctx, r.discoveryConfig(r.network.Uplinks()), discovery.Query{Initiator: initiator, Target: was.Target})
+	if err != nil {
+		r.log.Debugf("discovery: %v", err)
+	}
+	return complete(was, found)
+}
+
 // complete joins what was discovered with the rest of the path. Where the two
 // disagree on the port, RFC 4173 section 6 allows trying both.
-func complete(path Candidate, found []discovery.Candidate) []Candidate {
-	var discovered, otherPort []Candidate
+func complete(path login.Candidate, found []discovery.Candidate) []login.Candidate {
+	var discovered, otherPort []login.Candidate
 	for _, f := range found {
 		c := path
 		c.Portal, c.Target, c.Source = f.Portal, f.Target, f.Source
@@ -101,20 +125,11 @@ func complete(path Candidate, found []discovery.Candidate) []Candidate {
 	return append(discovered, otherPort...)
 }
 
-// describe sums up a list of candidates in one line.
-func describe(candidates []Candidate) string {
-	s := fmt.Sprintf("%s at %v", candidates[0].Target, candidates[0].Portal)
-	if more := len(candidates) - 1; more > 0 {
-		s += ", then " + count(more, "other candidate")
-	}
-	return s
-}
-
 // discoveryConfig prefers the settings to DHCP, unless DHCP marks its scopes
 // mandatory (RFC 2610 section 4). What the leases of several interfaces say is joined.
 func (r *run) discoveryConfig(up []uplink.Uplink) discovery.Config {
 	s := r.settings
-	cfg := discovery.Config{Resolver: r.resolver(), Log: r.log,
+	cfg := discovery.Config{Resolver: r.network.Resolver(), Log: r.log,
 		Believe: func(agent netip.Addr) bool { return r.guard.Believes("discovery agent", agent) == nil },
 		Accept:  func(c discovery.Candidate) bool { return r.guard.Portal(c.Portal, c.Target) == nil },
 	}

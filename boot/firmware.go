@@ -1,6 +1,9 @@
 package boot
 
-import "github.com/iscsiboot/iscsiboot/internal/settings"
+import (
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+)
 
 // checkFirmware ends a run that wants only the iBFT's targets on a host that
 // has none, before it touches the network. One image can then serve hosts with
@@ -12,5 +15,5 @@ func checkFirmware(s *settings.Settings, cfg Config) error {
 	if !s.OnlyFirmware() || len(s.Paths) > 0 || bootIsOver {
 		return nil
 	}
-	return final(stageDiscovery, exitNoTarget, "%w; set up iSCSI boot in the firmware, or give a root path or netroot=dhcp", settings.ErrNoFirmwareTarget)
+	return stage.Final(stage.Discovery, stage.ExitNoTarget, "%w; set up iSCSI boot in the firmware, or give a root path or netroot=dhcp", settings.ErrNoFirmwareTarget)
 }

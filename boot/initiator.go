@@ -5,8 +5,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
-	"github.com/iscsiboot/iscsiboot/internal/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -28,14 +29,14 @@ func (r *run) identify(up []uplink.Uplink) (identity, error) {
 		}
 		name, err := rootpath.ParseName(strings.Trim(u.Lease.InitiatorName, "\x00 \t\r\n\"'"))
 		if err != nil {
-			return identity{}, final(stageSettings, exitSettings, "initiator name %.80q in option 203 from DHCP server %v: %w",
+			return identity{}, stage.Final(stage.Settings, stage.ExitSettings, "initiator name %.80q in option 203 from DHCP server %v: %w",
 				u.Lease.InitiatorName, u.Lease.Server, err)
 		}
 		return identity{name, "DHCP option 203"}, nil
 	}
 	name, err := settings.StoredInitiator(settings.InitiatorFile)
 	if err != nil {
-		return identity{}, final(stageSettings, exitSettings, "%w", err)
+		return identity{}, stage.Final(stage.Settings, stage.ExitSettings, "%w", err)
 	} else if name != "" {
 		return identity{name, settings.InitiatorFile}, nil
 	}
@@ -51,7 +52,7 @@ func (r *run) identify(up []uplink.Uplink) (identity, error) {
 			return identity{name, "the MAC address of " + u.Name}, nil
 		}
 	}
-	return identity{}, final(stageSettings, exitSettings,
+	return identity{}, stage.Final(stage.Settings, stage.ExitSettings,
 		"this host has no initiator name, and no MAC address to make one from; give --initiator or rd.iscsi.initiator=")
 }
 

@@ -6,19 +6,16 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/iscsiboot/iscsiboot/discovery"
-	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
-	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/isns"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
+	"github.com/iscsiboot/iscsiboot/internal/network/hostport"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
-	"github.com/iscsiboot/iscsiboot/internal/supervisor"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 )
 
 // protectedMark ends the request in the record of a session that is in ESP.
@@ -26,13 +23,6 @@ const protectedMark = " ipsec"
 
 // agentGrace is how long the other agents may take once one has an association.
 const agentGrace = 2 * time.Second
-
-// ipsecError makes a refused key count as a refused CHAP secret does.
-type ipsecError struct{ error }
-
-func (e ipsecError) Is(target error) bool {
-	return target == iscsi.ErrAuth && errors.Is(e.error, ipsec.ErrAuth)
-}
 
 // startIPsec leaves r.ipsec nil unless there is a key.
 func (r *run) startIPsec(jail *ipsec.Jail) (err error) {
@@ -42,10 +32,10 @@ func (r *run) startIPsec(jail *ipsec.Jail) (err error) {
 	}
 	cfg := ipsec.Config{Key: s.Key, ID: s.ID, PeerID: s.PeerID, Rekey: s.Rekey, Jail: jail}
 	if r.initramfs {
-		cfg.Spare = supervisor.Spare
+		cfg.Spare = resident.Spare
 	}
 	if r.ipsec, err = ipsec.Start(cfg, r.log); err != nil {
-		return final(stageSettings, exitSettings, "iscsiboot.ipsec.psk is set, but %w", err)
+		return stage.Final(stage.Settings, stage.ExitSettings, "iscsiboot.ipsec.psk is set, but %w", err)
 	}
 	return nil
 }
@@ -57,39 +47,24 @@ func (r *run) stopIPsec() {
 	}
 }
 
-// secure comes before the first packet of a socket to a target.
-func (r *run) secure(ctx context.Context, to netip.AddrPort, socket syscall.RawConn) error {
-	if r.ipsec == nil {
-		return nil
-	}
-	// A socket that lingered after its close could outlast the policies.
-	_ = socket.Control(func(fd uintptr) {
-		_ = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1}) // Close looks for those that do
-	})
-	if err := r.ipsec.Protect(ctx, to); err != nil {
-		return ipsecError{err}
-	}
-	return nil
-}
-
 // protectExisting refuses a session that runs in clear, and takes charge of
 // the association of one whose charon has gone with its supervisor.
-func (r *run) protectExisting(ctx context.Context, s sessions.Session) error {
+func (r *run) protectExisting(ctx context.Context, s records.Session) error {
 	if r.ipsec == nil {
 		return nil
 	}
 	if s.Record == nil || !strings.HasSuffix(s.Record.Request, protectedMark) {
-		return final(stageLogin, exitAuth, "session %d to %s exists already, and was made without IPsec; log out of it first", s.ID, s.Target)
+		return stage.Final(stage.Login, stage.ExitAuth, "session %d to %s exists already, and was made without IPsec; log out of it first", s.ID, s.Target)
 	}
 	to, err := netip.ParseAddrPort(s.Portal.String())
-	if err != nil || s.Record.Supervised() || r.proxied() {
+	if err != nil || s.Record.Supervised() || r.network.Proxied() {
 		return nil // if need be, reconnecting will see to it
 	}
 	r.ipsec.SetName(s.Initiator)
 	if err := r.ipsec.Protect(ctx, to); errors.Is(err, ipsec.ErrAuth) {
-		return final(stageLogin, exitAuth, "%w", err)
+		return stage.Final(stage.Login, stage.ExitAuth, "%w", err)
 	} else if err != nil {
-		r.report.note("warning: %v", err)
+		r.report.Note("warning: %v", err)
 	}
 	return nil
 }
@@ -150,10 +125,10 @@ func (r *run) protectAgents(ctx context.Context, cfg *discovery.Config) error {
 		return errors.New("IPsec cannot protect multicast, and no agent is known; set iscsiboot.slp.agent or iscsiboot.isns, or DHCP option 78 or 83")
 	case failure == nil:
 	case len(cfg.SLP.Agents)+len(cfg.ISNS) > 0:
-		r.report.note("discovery: passing over an agent: %v", failure)
+		r.report.Note("discovery: passing over an agent: %v", failure)
 	case errors.Is(failure, ipsec.ErrAuth):
 		// DHCP may name a better agent next time.
-		return &Error{Stage: stageDiscovery, ExitCode: exitAuth, Err: failure, final: len(r.settings.SLPAgents)+len(r.settings.ISNSServers) > 0}
+		return &stage.Error{Stage: stage.Discovery, ExitCode: stage.ExitAuth, Err: failure, Final: len(r.settings.SLPAgents)+len(r.settings.ISNSServers) > 0}
 	default:
 		return failure
 	}
@@ -166,9 +141,9 @@ func (r *run) protectAgent(ctx context.Context, name string, port uint16) (to ne
 	if err != nil {
 		return to, err
 	}
-	addrs, err := r.resolver().LookupNetIP(ctx, "ip", server.Host)
+	addrs, err := r.network.Resolver().LookupNetIP(ctx, "ip", server.Host)
 	if err != nil {
-		return to, r.explainDial(server, err)
+		return to, r.network.ExplainDial(server, err)
 	}
 	for _, addr := range addrs {
 		to = netip.AddrPortFrom(addr.Unmap(), server.Port)

@@ -3,16 +3,18 @@ package boot
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
+	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/session"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
-	"github.com/iscsiboot/iscsiboot/internal/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 )
 
 // Our own timers; no specification sets them.
@@ -24,28 +26,18 @@ const (
 // run is one pass through the pipeline, with its retries.
 type run struct {
 	settings *settings.Settings
-	log      progress.Log
-	report   *reporter
-	guard    *policy.Guard
-	// dhcpKey is nil unless one is set. All clients share its replay counters.
-	dhcpKey *dhcp.Key
-	cancel  context.CancelFunc
 	// initramfs says that the host is booting.
 	initramfs bool
+	log       progress.Log
+	report    *stage.Reporter
+	guard     *policy.Guard
 	// ipsec is nil unless it is configured. keepIPsec says that a session needs it.
 	ipsec     *ipsec.Host
 	keepIPsec bool
+	cancel    context.CancelFunc
 
-	// uplinks is nil while the network stage has not run, or is not needed.
-	uplinks *uplink.Set
-	// pastUplinks stand in for them in a supervisor that has taken over.
-	pastUplinks []uplink.Uplink
-	// networkChanged is closed when the view that this try began with is stale.
-	networkChanged <-chan struct{}
-	// lagsUntil is how long a lease that this try lacks may still arrive.
-	lagsUntil time.Time
-	// silences counts logins that went unanswered.
-	silences atomic.Int32
+	network  *network.Network
+	sessions *session.Config
 }
 
 // start reads the settings. The context that it returns ends at the timeout.
@@ -59,7 +51,7 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 		r.log.Infof("warning: %s", warning)
 	}
 	if err != nil {
-		return nil, nil, final(stageSettings, exitSettings, "%w", err)
+		return nil, nil, stage.Final(stage.Settings, stage.ExitSettings, "%w", err)
 	}
 	if err := checkFirmware(s, cfg); err != nil {
 		return nil, nil, err
@@ -72,17 +64,32 @@ func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
 	} else {
 		ctx, r.cancel = context.WithCancel(ctx)
 	}
-	r.report = newReporter(r.log)
-	r.applyPolicy()
+	r.report = stage.NewReporter(r.log)
+	r.assemble(nil)
 	return r, ctx, nil
 }
 
-func (r *run) applyPolicy() {
+// assemble gives each stage what it needs. uplinks are those that another process has brought up.
+func (r *run) assemble(uplinks []uplink.Uplink) {
+	r.guard = policy.New(r.settings.Rules(), r.log)
+	r.network = network.New(network.Config{Settings: r.settings, Booting: r.initramfs, Guard: r.guard, IPsec: r.ipsec, Log: r.log, Report: r.report, Uplinks: uplinks})
+	r.sessions = r.sessionConfig()
+}
+
+func (r *run) sessionConfig() *session.Config {
 	s := r.settings
-	r.guard = policy.New(s.Rules(), r.log)
-	if s.Policy.DHCPKey != "" {
-		r.dhcpKey = &dhcp.Key{ID: s.Policy.DHCPKeyID, Secret: s.Policy.DHCPKey}
-	}
+	return &session.Config{Log: r.log, Report: r.report,
+		Login:  &login.Client{Network: r.network, Settings: s.Login, Guard: r.guard, Log: r.log, Report: r.report},
+		Tuning: s.Login.Tuning, Failover: s.Failover, Supervise: s.Supervise, ReadWrite: s.ReadWrite, RootIsFileSystem: s.RootIsFileSystem()}
+}
+
+// quietly returns a run for work in the background, whose progress is detail.
+func (r *run) quietly() *run {
+	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
+	quiet := &run{settings: r.settings, log: log, report: stage.Quiet(log), guard: r.guard, ipsec: r.ipsec}
+	quiet.network = r.network.Afterwards(log, quiet.report)
+	quiet.sessions = quiet.sessionConfig()
+	return quiet
 }
 
 func withVerbosity(log progress.Log, verbose bool) progress.Log {
@@ -92,96 +99,58 @@ func withVerbosity(log progress.Log, verbose bool) progress.Log {
 	return func(_ bool, line string) { log(false, line) }
 }
 
-// quietly returns a run for work in the background, whose progress is detail.
-func (r *run) quietly() *run {
-	log := func(_ bool, line string) { r.log.Debugf("%s", line) }
-	quiet := &run{settings: r.settings, log: log, report: newReporter(log), guard: r.guard, dhcpKey: r.dhcpKey, ipsec: r.ipsec, uplinks: r.uplinks, pastUplinks: r.pastUplinks}
-	quiet.report.close()
-	return quiet
-}
-
 func (r *run) close() {
 	r.cancel()
-	r.report.close()
+	r.report.Close()
 	r.stopIPsec()
-	if r.uplinks != nil {
-		r.uplinks.Close()
-	}
+	r.network.Close()
 }
 
 // retry resolves and calls use, until that works, cannot work, or time is up.
 // Each try resolves afresh, so that a mended server is noticed.
-func (r *run) retry(ctx context.Context, resolve func(context.Context) (*Resolution, error),
-	use func(context.Context, *Resolution) error,
-) (*Resolution, error) {
+func (r *run) retry(ctx context.Context, resolve func(context.Context) (resolved, error), use func(context.Context, resolved) error) (resolved, error) {
 	delay := backoff.Backoff{First: firstRetry, Max: longestRetry}
-	var last *Error
+	var last *stage.Error
 	for {
 		began := time.Now()
-		resolution, err := resolve(ctx)
+		found, err := resolve(ctx)
 		if err == nil {
-			err = use(ctx, resolution)
+			err = use(ctx, found)
 		}
 		if err == nil {
-			resolution.Timings = r.report.timings()
-			return resolution, nil
+			return found, nil
 		}
-		failure := asError(err)
+		failure := stage.AsError(err)
 		if ctx.Err() != nil {
 			// A try that was cut short knows less than the last whole one.
 			if last != nil && (last.Stage == failure.Stage || time.Since(began) < time.Second) {
 				failure = last
 			}
-			return nil, r.giveUp(ctx, failure)
+			return found, r.giveUp(ctx, failure)
 		}
-		if failure.final && !r.lateOptions(ctx) {
-			return nil, failure
+		if failure.Final && !r.network.LateOptions(ctx) {
+			return found, failure
 		}
-		if closed(r.networkChanged) {
+		if r.network.HasChanged() {
 			r.log.Debugf("network: changed; starting over")
 			continue
 		}
 		last = failure
-		r.report.retrying(failure)
-		if r.uplinks != nil {
-			r.uplinks.Refresh()
-		}
-		if delay.Wait(ctx, r.networkChanged) != nil {
-			return nil, r.giveUp(ctx, failure)
+		r.report.Retrying(failure)
+		r.network.Refresh()
+		if delay.Wait(ctx, r.network.Changed()) != nil {
+			return found, r.giveUp(ctx, failure)
 		}
 	}
 }
 
 // giveUp adds to failure why the run ended.
-func (r *run) giveUp(ctx context.Context, failure *Error) *Error {
+func (r *run) giveUp(ctx context.Context, failure *stage.Error) *stage.Error {
 	if errors.Is(ctx.Err(), context.Canceled) {
-		return final(failure.Stage, exitOther, "interrupted: %w", ctx.Err())
+		return stage.Final(failure.Stage, stage.ExitOther, "interrupted: %w", ctx.Err())
 	}
-	if refusal := r.guard.LastRefusal(); refusal != nil && (failure.ExitCode == exitNetwork || failure.ExitCode == exitNoTarget) {
-		failure = passing(failure.Stage, exitAuth, "no allowed answer came; the last was %w", refusal)
+	if refusal := r.guard.LastRefusal(); refusal != nil && (failure.ExitCode == stage.ExitNetwork || failure.ExitCode == stage.ExitNoTarget) {
+		failure = stage.Transient(failure.Stage, stage.ExitAuth, "no allowed answer came; the last was %w", refusal)
 	}
-	return final(failure.Stage, failure.ExitCode, "%w (gave up after %s)", failure.Err, progress.Duration(r.report.elapsed()))
-}
-
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
-// untilNetworkChanges returns a context for a wait that a new interface or
-// lease may make pointless.
-func (r *run) untilNetworkChanges(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(ctx)
-	go func(changed <-chan struct{}) {
-		select {
-		case <-changed:
-			cancel()
-		case <-ctx.Done():
-		}
-	}(r.networkChanged)
-	return ctx, cancel
+	return stage.Final(failure.Stage, failure.ExitCode, "%w (gave up after %s)", failure.Err, progress.Duration(r.report.Elapsed()))
 }

@@ -6,37 +6,40 @@ import (
 	"slices"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // sendTargets fills in a path that names a server and no target.
-func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path Candidate, alone bool) ([]Candidate, error) {
-	r.report.enter(stageDiscovery, "the list of targets at %v", path.Portal)
+func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path login.Candidate, alone bool) ([]login.Candidate, error) {
+	r.report.Enter(stage.Discovery, "the list of targets at %v", path.Portal)
 	asking := path
 	if special := r.settings.Login.Discovery; special.User != "" {
 		asking.Credentials = special
 	}
-	req := loginRequest{initiator: initiator, lastResort: alone}
-	c, err := r.login(ctx, req, asking, randomISID)
-	if err != nil && asError(err).ExitCode == exitAuth && asking.Credentials.ReverseUser == "" &&
+	req := login.Request{Initiator: initiator, LastResort: alone}
+	c, err := r.sessions.Login.Login(ctx, req, asking, login.RandomISID)
+	if err != nil && stage.AsError(err).ExitCode == stage.ExitAuth && asking.Credentials.ReverseUser == "" &&
 		asking.Credentials.User != "" && r.settings.Login.Discovery.User == "" {
 		// The credentials are meant for the target, and discovery may be open
 		// and know nothing of them.
 		asking.Credentials = rootpath.Credentials{}
-		if open, openErr := r.login(ctx, req, asking, randomISID); openErr == nil {
+		if open, openErr := r.sessions.Login.Login(ctx, req, asking, login.RandomISID); openErr == nil {
 			c, err = open, nil
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	client := iscsi.NewClient(c.Conn, c.session)
+	client := iscsi.NewClient(c.Conn, c.Session)
 	targets, err := client.SendTargets(ctx)
-	r.logout(ctx, client)
+	r.sessions.Login.Logout(ctx, client)
 	if err != nil {
-		return nil, loginError(initiator, asking, err)
+		return nil, login.Explain(initiator, asking, err)
 	}
-	var candidates []Candidate
+	var candidates []login.Candidate
 	for _, t := range targets {
 		// Behind a port redirector (RFC 3721 appendix B.1) only the portal that
 		// answered can be reached, so that comes first.
@@ -49,25 +52,25 @@ func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path Can
 			candidates = append(candidates, found)
 		}
 	}
-	switch groups := byTarget(candidates); len(groups) {
+	switch groups := login.ByTarget(candidates); len(groups) {
 	case 0:
-		return nil, passing(stageDiscovery, exitNoTarget, "%v shows %s no target; check the targets' access lists", path.Portal, initiator)
+		return nil, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%v shows %s no target; check the targets' access lists", path.Portal, initiator)
 	case 1:
-		r.report.done("SendTargets: %s", describe(groups[0]))
+		r.report.Done("SendTargets: %s", login.Describe(groups[0]))
 		return groups[0], nil
 	default:
 		example := path.Path
 		example.Target = groups[0][0].Target
-		return nil, final(stageDiscovery, exitNoTarget, "%v has %d targets; name one in the root path, as in %v; they are %s",
+		return nil, stage.Final(stage.Discovery, stage.ExitNoTarget, "%v has %d targets; name one in the root path, as in %v; they are %s",
 			path.Portal, len(groups), example, listTargets(groups))
 	}
 }
 
-func listTargets(groups [][]Candidate) string {
+func listTargets(groups [][]login.Candidate) string {
 	var names []string
 	for _, g := range groups {
 		names = append(names, string(g[0].Target))
 	}
 	slices.Sort(names)
-	return listed(names)
+	return progress.List(names)
 }

@@ -2,19 +2,17 @@ package boot
 
 import (
 	"context"
-	"sync"
 
-	"github.com/iscsiboot/iscsiboot/internal/backoff"
-	"github.com/iscsiboot/iscsiboot/internal/kernel"
-	"github.com/iscsiboot/iscsiboot/internal/lease"
-	"github.com/iscsiboot/iscsiboot/internal/rundir"
-	"github.com/iscsiboot/iscsiboot/internal/supervisor"
-	"github.com/iscsiboot/iscsiboot/rootpath"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
+	"github.com/iscsiboot/iscsiboot/internal/session"
+	"github.com/iscsiboot/iscsiboot/internal/session/supervisor"
 )
 
 // NeedsSupervisor reports whether [Disk.Supervise] has anything to do. It has
 // not with iscsiboot.supervise=0, or if the sessions were somebody else's already.
-func (d *Disk) NeedsSupervisor() bool { return d.heir || len(d.paths) > 0 && d.run.settings.Supervise }
+func (d *Disk) NeedsSupervisor() bool {
+	return d.state != nil || d.set != nil && d.set.Owned() > 0 && d.run.settings.Supervise
+}
 
 // Supervise keeps the sessions alive until they are all detached, or ctx ends.
 // It reconnects them, follows a target that moves, brings up missing paths, and
@@ -29,53 +27,28 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 	if !d.NeedsSupervisor() {
 		return nil
 	}
-	k, err := kernel.Connect()
-	if err != nil {
-		return final(stageKernel, exitKernel, "%w", err)
-	}
-	defer k.Close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	r := d.run
 	unhurried, flush := supervisor.Unhurried(log)
 	defer flush()
-	d.run.log = withVerbosity(unhurried, d.run.settings.Verbose)
-	if d.heir {
+	r.log = withVerbosity(unhurried, r.settings.Verbose)
+	if d.set == nil {
 		if err := d.takeOver(ctx); err != nil {
-			return err
+			return public(err)
 		}
 	}
-	go d.run.pinFiles(ctx)
-	d.run.guard.LogTo(d.run.log)
-	if h := d.run.ipsec; h != nil {
-		h.LogTo(d.run.log)
-		defer func() {
-			if ctx.Err() == nil { // otherwise the sessions are still there
-				h.Close()
-			}
-		}()
+	if r.guard.LogTo(r.log); r.ipsec != nil {
+		r.ipsec.LogTo(r.log)
 	}
-	r := d.run.quietly()
-	var taken []rootpath.Portal
-	for _, p := range d.paths {
-		if p.record.Multipath {
-			taken = append(taken, p.portals[0].Portal)
-		}
+	quiet := r.quietly()
+	up := quiet.network.ForPending(ctx, d.set.Pending(), r.initramfs, r.log)
+	stopRenewing := r.network.KeepLeases(ctx, r.log)
+	err := d.set.Supervise(ctx, session.Supervision{Quiet: quiet.sessions, Log: r.log, Locate: quiet.locate, Up: up})
+	if stopRenewing(); err == nil && ctx.Err() == nil && r.ipsec != nil { // otherwise the sessions are still there
+		r.ipsec.Close()
 	}
-	spares := r.networkForSpares(ctx, d.paths)
-	spares.run = d.run
-	defer d.run.keepLeases(ctx)()
-	reserves := supervisor.NewReserves()
-	defer reserves.Close()
-	var all sync.WaitGroup
-	for _, p := range d.paths {
-		p.run = r
-		keeper := &keeper{path: p, log: d.run.log, given: p.portals, taken: taken, spares: spares,
-			searchDelay: backoff.Backoff{First: searchAfter, Max: longestSearch}}
-		p.kept.Kernel, p.kept.Reserves, p.kept.Connect, p.kept.Log = k, reserves, keeper.connect, d.run.log
-		all.Go(func() { p.kept.Keep(ctx) })
-	}
-	all.Wait()
-	return nil
+	return public(err)
 }
 
 // Harden fits the process for [Disk.Supervise] when memory has run out: it gets a
@@ -83,27 +56,4 @@ func (d *Disk) Supervise(ctx context.Context, log func(verbose bool, line string
 // passes it by. While a session is down it will run at the lowest real-time
 // priority. Call it while no goroutine waits for a disk. It does what it can, and
 // reports the rest.
-func Harden() error { return supervisor.Harden() }
-
-// keepLeases renews the host's leases in the background until stop is called.
-func (r *run) keepLeases(ctx context.Context) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	var running sync.WaitGroup
-	running.Go(func() {
-		if err := lease.Keep(ctx, r.dhcpTrust(false), r.log); ctx.Err() == nil {
-			r.log.Infof("warning: network: nothing renews the leases: %v", err)
-		}
-	})
-	return func() { cancel(); running.Wait() }
-}
-
-// pinFiles keeps what the supervisor reads out of swap.
-func (r *run) pinFiles(ctx context.Context) {
-	var resolver []string
-	if supervisor.InMemory("/etc") { // a mapping would keep a disk mounted
-		resolver = []string{"/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf"}
-	}
-	if err := rundir.Pin(ctx, resolver...); err != nil {
-		r.log.Infof("warning: the files in %s may go to swap: %v", rundir.Path, err)
-	}
-}
+func Harden() error { return resident.Harden() }

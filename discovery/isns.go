@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/internal/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/isns"
+	"github.com/iscsiboot/iscsiboot/internal/network/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"

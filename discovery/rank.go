@@ -3,9 +3,9 @@ package discovery
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -31,7 +31,7 @@ func rank(offers []*offer) []*offer {
 	for _, o := range offers {
 		folded[o.Target] = o.Target.Fold()
 	}
-	order.By(offers, func(a, b *offer) int {
+	slices.SortStableFunc(offers, func(a, b *offer) int {
 		return cmp.Or(
 			a.class-b.class,
 			cmp.Compare(folded[a.Target], folded[b.Target]),

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/supervisor"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
 )
 
 // kernelMounts have the options that systemd would give them, for it keeps them.
@@ -29,7 +29,7 @@ func IsInit() bool { return os.Getpid() == 1 && inInitramfs() }
 
 func inInitramfs() bool {
 	// A container's root may be in memory too, but its runtime has mounted /proc.
-	return supervisor.InMemory("/") && (unix.Access(releaseFile, unix.F_OK) == nil || !mounted("/proc"))
+	return resident.InMemory("/") && (unix.Access(releaseFile, unix.F_OK) == nil || !mounted("/proc"))
 }
 
 // releaseFile tells programs that they are in an initramfs, by systemd's convention.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/rootfs"
+	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
 )
 
 var errNotInit = errors.New("this is not PID 1 in an initramfs")

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/supervisor"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
 )
 
 // TakeOver makes PID 1 execute program, with the arguments and environment that
@@ -21,7 +21,7 @@ import (
 // The file that PID 1 was started by, usually /init, becomes a link to program.
 // It works on amd64, 386 and arm64, in an initramfs only.
 func TakeOver(program string) error {
-	if os.Getppid() != 1 || !supervisor.InMemory("/") {
+	if os.Getppid() != 1 || !resident.InMemory("/") {
 		return errors.New("this is not a child of PID 1 in an initramfs")
 	}
 	cmdline, err := os.ReadFile("/proc/1/cmdline")

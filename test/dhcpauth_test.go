@@ -12,7 +12,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/lab"
-	"github.com/iscsiboot/iscsiboot/internal/lease"
+	"github.com/iscsiboot/iscsiboot/internal/network/renewal"
 )
 
 var signedCandidate = candidate{"192.0.2.1", 3260, 1, rootName, "dhcp"}
@@ -161,7 +161,7 @@ func TestDHCPKeyRenewal(t *testing.T) {
 	var mu sync.Mutex
 	var log string
 	trust := dhcp.Trust{Key: &dhcp.Key{ID: dhcpKeyID, Secret: dhcpSecret}}
-	_ = lease.Keep(ctx, trust, func(_ bool, line string) { // it ends with ctx
+	_ = renewal.Keep(ctx, trust, func(_ bool, line string) { // it ends with ctx
 		mu.Lock()
 		defer mu.Unlock()
 		if log += line + "\n"; strings.Contains(line, "renewed") {

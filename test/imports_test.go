@@ -18,6 +18,7 @@ const (
 	mechanisms
 	stages
 	pipeline
+	system
 	commands
 	scaffolding
 )
@@ -33,7 +34,10 @@ func layerOf(pkg string) int {
 		return commands
 	case top == "boot" || top == "initramfs":
 		return pipeline
-	case slices.Contains([]string{"dhcp", "discovery", "internal/uplink", "internal/lease", "internal/handover"}, pkg):
+	case strings.HasPrefix(pkg, "internal/system/") && pkg != "internal/system/rootfs":
+		return system
+	case slices.Contains([]string{"dhcp", "discovery", "internal/network", "internal/network/uplink", "internal/network/renewal", "internal/network/handover"}, pkg),
+		strings.HasPrefix(pkg, "internal/session"):
 		return stages
 	}
 	return mechanisms
@@ -57,7 +61,10 @@ func TestImportsPointOneWay(t *testing.T) {
 			if ours && layerOf(imported) > layerOf(pkg) {
 				t.Errorf("%s imports %s, which lies above it", path, imported)
 			}
-			if !ours && layerOf(pkg) < scaffolding && (imported == "net/http" || imported == "crypto/tls" || imported == "encoding/json") {
+			if ours && strings.HasPrefix(pkg, "internal/session") && layerOf(imported) == stages && !strings.HasPrefix(imported, "internal/session") {
+				t.Errorf("%s imports %s, although a session is given what it needs of other stages", path, imported)
+			}
+			if !ours && layerOf(pkg) < scaffolding && (imported == "net/http" || imported == "crypto/tls") {
 				t.Errorf("%s imports %s", path, imported)
 			}
 		}

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/exports"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
+	"github.com/iscsiboot/iscsiboot/internal/slp/exports"
 	"github.com/iscsiboot/iscsiboot/internal/slp/sa"
 )
 

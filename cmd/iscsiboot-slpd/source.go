@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/internal/exports"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
+	"github.com/iscsiboot/iscsiboot/internal/slp/exports"
 	"github.com/iscsiboot/iscsiboot/internal/slp/sa"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/iscsiboot/iscsiboot/boot"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
 )
 
 type attachResult struct {
@@ -16,8 +16,8 @@ type attachResult struct {
 	Sessions []sessionJSON `json:"sessions"`
 
 	disk *boot.Disk
-	// boot says that the disk is for the root of this boot.
-	boot bool
+	// root says that the disk is for the root of this boot.
+	root bool
 }
 
 func runAttach(ctx context.Context, in *invocation) (result, error) {
@@ -27,7 +27,7 @@ func runAttach(ctx context.Context, in *invocation) (result, error) {
 	}
 	out := attachResult{resolveResult: newResolveResult(&disk.Resolution), Device: disk.Device, disk: disk}
 	if in.json {
-		out.Sessions = newSessionsJSON(slices.DeleteFunc(sessions.List(), func(s sessions.Session) bool {
+		out.Sessions = newSessionsJSON(slices.DeleteFunc(records.List(), func(s records.Session) bool {
 			return !slices.Contains(disk.Sessions, s.ID)
 		}))
 	}

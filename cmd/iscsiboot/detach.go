@@ -7,7 +7,8 @@ import (
 	"io"
 
 	"github.com/iscsiboot/iscsiboot/boot"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/session"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 )
 
 type detachResult struct {
@@ -19,7 +20,7 @@ func runDetach(ctx context.Context, in *invocation) (result, error) {
 	if len(in.operands) > 0 {
 		which = in.operands[0]
 	}
-	ended, err := sessions.Detach(ctx, which, in.config.Log)
+	ended, err := session.Detach(ctx, which, in.config.Log)
 	if err != nil {
 		return nil, sessionError(err)
 	}
@@ -37,8 +38,8 @@ func (r detachResult) text(w io.Writer) {
 
 // sessionError takes a name that fits no session for bad usage.
 func sessionError(err error) error {
-	if errors.Is(err, sessions.ErrNoMatch) {
+	if errors.Is(err, session.ErrNoMatch) {
 		return err
 	}
-	return &boot.Error{Stage: "kernel", ExitCode: exitKernel, Err: err}
+	return &boot.Error{Stage: stage.Kernel, ExitCode: stage.ExitKernel, Err: err}
 }

@@ -17,14 +17,9 @@ import (
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/initramfs"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/supervisor"
-)
-
-// The exit codes that this package chooses itself; [boot.Error] has the rest.
-const (
-	exitFailure = 1
-	exitUsage   = 2
-	exitKernel  = 7
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
+	"github.com/iscsiboot/iscsiboot/internal/system/pid1"
 )
 
 // command is one subcommand.
@@ -54,13 +49,13 @@ func commands() []command {
 
 func main() {
 	if initramfs.IsInit() {
-		runInit()
-	} else if isWorker() {
-		os.Exit(runWorker())
-	} else if supervisor.IsStandby() {
-		os.Exit(runStandby())
-	} else if isUinit() {
-		os.Exit(runUinit())
+		pid1.Run()
+	} else if pid1.IsWorker() {
+		os.Exit(pid1.RunWorker())
+	} else if daemon.IsStandby() {
+		os.Exit(daemon.RunStandby())
+	} else if pid1.IsUinit() {
+		os.Exit(pid1.RunUinit())
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	code := start(ctx)
@@ -70,8 +65,12 @@ func main() {
 
 // start decides which process does the work, and returns the exit code.
 func start(ctx context.Context) int {
-	if isSupervisor() {
-		return runSupervisor(ctx)
+	if daemon.IsChild() {
+		return daemon.RunChild(ctx, func(ctx context.Context, args []string) daemon.Outcome {
+			code, out := run(ctx, args, os.Stdout, os.Stderr)
+			attached, _ := out.(attachResult)
+			return daemon.Outcome{ExitCode: code, Disk: attached.disk, Root: attached.root}
+		})
 	}
 	args := os.Args[1:]
 	in, err := parseArguments(args, io.Discard)
@@ -79,9 +78,9 @@ func start(ctx context.Context) int {
 		code, _ := run(ctx, args, os.Stdout, os.Stderr)
 		return code
 	}
-	code, err := attachInChild(ctx, args)
+	code, err := daemon.Run(ctx, args)
 	if err != nil {
-		return conclude(nil, &boot.Error{Stage: "kernel", ExitCode: exitFailure, Err: err}, in.json, os.Stdout, os.Stderr)
+		return conclude(nil, &boot.Error{Stage: stage.Kernel, ExitCode: stage.ExitOther, Err: err}, in.json, os.Stdout, os.Stderr)
 	}
 	return code
 }
@@ -103,7 +102,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (int, res
 // conclude prints a result, a failure or both, and returns the exit code.
 func conclude(out result, err error, asJSON bool, stdout, stderr io.Writer) (code int) {
 	if err != nil {
-		failure := &boot.Error{Stage: "usage", ExitCode: exitUsage, Err: err}
+		failure := &boot.Error{Stage: "usage", ExitCode: stage.ExitSettings, Err: err}
 		errors.As(err, &failure)
 		defer fmt.Fprintf(stderr, "iscsiboot: %v\n", failure) // the last word
 		if code = failure.ExitCode; out == nil || asJSON {
@@ -112,7 +111,7 @@ func conclude(out result, err error, asJSON bool, stdout, stderr io.Writer) (cod
 	}
 	if err := write(stdout, out, asJSON); err != nil && code == 0 {
 		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)
-		code = exitFailure
+		code = stage.ExitOther
 	}
 	return code
 }

@@ -2,12 +2,13 @@ package main
 
 import (
 	"bufio"
+	"encoding/json"
 	"fmt"
 	"io"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/iscsiboot/iscsiboot/internal/jsonlite"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
 
@@ -32,22 +33,25 @@ func write(w io.Writer, out result, asJSON bool) error {
 	return buffered.Flush()
 }
 
-// writeJSON writes v as one line.
-func writeJSON(w io.Writer, v any) error {
-	line, err := jsonlite.Marshal(v)
-	if err == nil {
-		_, err = w.Write(append(line, '\n'))
-	}
-	return err
-}
-
-// readJSON reads such a line from a process that then waits for an answer.
-func readJSON(r io.Reader, pointer any) error {
-	line, err := bufio.NewReader(r).ReadBytes('\n')
-	if err != nil {
+// writeJSON writes out as one line. That may go to a console, so it escapes more
+// than JSON demands: C1 controls and the marks that turn the direction of text.
+func writeJSON(w io.Writer, out result) error {
+	var encoded strings.Builder
+	encoder := json.NewEncoder(&encoded)
+	encoder.SetEscapeHTML(false)
+	if err := encoder.Encode(out); err != nil {
 		return err
 	}
-	return jsonlite.Unmarshal(line, pointer)
+	var line []byte
+	for _, r := range encoded.String() {
+		if r != '\n' && r <= 0xffff && !strconv.IsPrint(r) {
+			line = fmt.Appendf(line, `\u%04x`, r)
+		} else {
+			line = utf8.AppendRune(line, r)
+		}
+	}
+	_, err := w.Write(line)
+	return err
 }
 
 // table prints rows in aligned columns, as plain text whatever a target sent.

@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -36,7 +37,7 @@ type parseResult struct {
 func runParse(_ context.Context, in *invocation) (result, error) {
 	path, err := rootpath.Parse(in.operands[0])
 	if err != nil {
-		return nil, &boot.Error{Stage: "settings", ExitCode: exitUsage, Err: err}
+		return nil, &boot.Error{Stage: stage.Settings, ExitCode: stage.ExitSettings, Err: err}
 	}
 	return parseResult{newPathJSON(path), path}, nil
 }

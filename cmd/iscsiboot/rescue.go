@@ -6,7 +6,7 @@ import (
 	"io"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/session"
 )
 
 type acceptResult struct {
@@ -14,7 +14,7 @@ type acceptResult struct {
 }
 
 func runAccept(ctx context.Context, in *invocation) (result, error) {
-	accepted, err := sessions.Accept(ctx, in.operands[0])
+	accepted, err := session.Accept(ctx, in.operands[0])
 	if err != nil {
 		return nil, sessionError(err)
 	}
@@ -39,7 +39,7 @@ type failResult struct {
 }
 
 func runFail(ctx context.Context, in *invocation) (result, error) {
-	devices, err := sessions.Fail(ctx, in.operands[0])
+	devices, err := session.Fail(ctx, in.operands[0])
 	if err != nil {
 		return nil, sessionError(err)
 	}

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/internal/lease"
+	"github.com/iscsiboot/iscsiboot/internal/network/renewal"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
-	"github.com/iscsiboot/iscsiboot/internal/sessions"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -46,7 +46,7 @@ type unitJSON struct {
 	Boot   bool   `json:"boot,omitempty"`
 }
 
-func newSessionsJSON(list []sessions.Session) []sessionJSON {
+func newSessionsJSON(list []records.Session) []sessionJSON {
 	out := []sessionJSON{}
 	for _, s := range list {
 		j := sessionJSON{ID: s.ID, Initiator: s.Initiator, Target: s.Target, Host: s.Portal.Host, Port: s.Portal.Port,
@@ -68,7 +68,7 @@ func newSessionsJSON(list []sessions.Session) []sessionJSON {
 	return out
 }
 
-func (j *sessionJSON) addRecord(r *sessions.Record) {
+func (j *sessionJSON) addRecord(r *records.Record) {
 	j.Supervisor, j.Reconnects, j.Multipath, j.Problem = "none", r.Reconnects, r.Multipath, r.Problem
 	if r.Adopted() {
 		j.Supervisor = "iscsid"
@@ -102,12 +102,12 @@ func (j *sessionJSON) title() string {
 }
 
 type statusResult struct {
-	Sessions []sessionJSON  `json:"sessions"`
-	Leases   []lease.Status `json:"leases"`
+	Sessions []sessionJSON    `json:"sessions"`
+	Leases   []renewal.Status `json:"leases"`
 }
 
 func runStatus(context.Context, *invocation) (result, error) {
-	return statusResult{newSessionsJSON(sessions.List()), lease.List()}, nil
+	return statusResult{newSessionsJSON(records.List()), renewal.List()}, nil
 }
 
 func (r statusResult) text(w io.Writer) {

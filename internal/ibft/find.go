@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 const (

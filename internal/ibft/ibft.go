@@ -8,7 +8,7 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 // Options says what goes into an image.

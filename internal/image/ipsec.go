@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
-	"github.com/iscsiboot/iscsiboot/internal/rootfs"
+	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
 )
 
 // libraryDirs are where the loader looks without a cache, and charon's own.

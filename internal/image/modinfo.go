@@ -6,7 +6,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 // modinfo holds the values of each key of a .modinfo section.

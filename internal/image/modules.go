@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 var (

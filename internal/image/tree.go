@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 // tree is the module directory of one kernel on the build host. Facts come

@@ -1,10 +1,12 @@
 package ipsec
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"runtime"
 	"strconv"
 	"strings"
@@ -14,8 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
-	"github.com/iscsiboot/iscsiboot/internal/kmod"
-	"github.com/iscsiboot/iscsiboot/internal/spawn"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 )
 
 const (
@@ -33,17 +34,14 @@ type daemon struct {
 	// ready is closed once it takes commands, or err says why it never will.
 	ready chan struct{}
 	err   error
-	// pid is 0 once the process may have been reaped. The Host's lock guards it.
-	pid int
+	// process is set before ready is closed, unless there is an error.
+	process *os.Process
 }
 
 // keep runs charon until ctx ends.
 func (h *Host) keep(ctx context.Context, d *daemon) {
 	defer close(h.stopped)
-	// The thread is charon's parent, and ends with this goroutine. Charon
-	// inherits its mark, so that its allocations never wait for the disk.
-	runtime.LockOSThread()
-	_ = unix.Prctl(unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0)
+	runtime.LockOSThread() // the thread is charon's parent, and ends with this goroutine
 	// Whatever is both missing and needed shows when the kernel refuses its use.
 	_ = kmod.Load(ctx, strings.Fields(Modules)...)
 	delay := backoff.Backoff{First: firstRestart, Max: lastRestart}
@@ -91,57 +89,39 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 	if h.cfg.Spare != nil {
 		name = "@" + name // systemd's sign for a process that the root disk needs
 	}
-	pid, output, err := d.jail.run(name)
+	charon, output, err := d.jail.run(name)
 	if err != nil {
 		return err
 	}
 	defer output.Close()
 	h.mu.Lock()
-	d.pid, h.lent = pid, &Jail{fd: d.jail.fd, Libraries: d.jail.libraries}
+	d.process, h.lent = charon.Process, &Jail{fd: d.jail.fd, Libraries: d.jail.libraries}
 	h.mu.Unlock()
-	_ = os.WriteFile("/proc/"+strconv.Itoa(pid)+"/oom_score_adj", []byte("-1000"), 0) // it is started again otherwise
+	_ = os.WriteFile("/proc/"+strconv.Itoa(d.process.Pid)+"/oom_score_adj", []byte("-1000"), 0) // it is started again otherwise
 	if h.cfg.Spare != nil {
-		h.cfg.Spare(pid)
+		h.cfg.Spare(d.process.Pid)
 	}
-	hung := time.AfterFunc(patience, func() { h.signal(d, unix.SIGKILL) })
+	hung := time.AfterFunc(patience, func() { _ = d.process.Kill() })
 	defer hung.Stop()
 	defer context.AfterFunc(ctx, func() {
 		hung.Reset(exitPatience)
-		h.signal(d, unix.SIGTERM)
+		_ = d.process.Signal(unix.SIGTERM)
 	})()
 
-	var last, unread string
-	for buffer := make([]byte, 4096); ; {
-		n, err := output.Read(buffer)
-		if err != nil {
-			break
-		}
-		lines := strings.Split(unread+string(buffer[:n]), "\n")
-		unread = lines[len(lines)-1]
-		for _, last = range lines[:len(lines)-1] {
-			h.logger().Debugf("ipsec: charon: %s", last)
-			if !isClosed(d.ready) && strings.Contains(last, readyLine) && ctx.Err() == nil {
-				hung.Stop()
-				close(d.ready)
-			}
+	var last string
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		last = lines.Text()
+		h.logger().Debugf("ipsec: charon: %s", last)
+		if !isClosed(d.ready) && strings.Contains(last, readyLine) && ctx.Err() == nil {
+			hung.Stop()
+			close(d.ready)
 		}
 	}
-	h.signal(d, unix.SIGKILL)
-	h.mu.Lock()
-	d.pid = 0
-	h.mu.Unlock()
-	if status, err := spawn.Wait(pid); err == nil && status.Signaled() {
-		return errors.New("charon was ended by " + unix.SignalName(status.Signal()))
+	_ = d.process.Kill()
+	if ended, ok := errors.AsType[*exec.ExitError](charon.Wait()); ok && !ended.Exited() {
+		return errors.New("charon was ended by " + unix.SignalName(ended.Sys().(syscall.WaitStatus).Signal()))
 	}
 	return fmt.Errorf("charon ended, saying %q", last)
-}
-
-func (h *Host) signal(d *daemon, signal unix.Signal) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if d.pid != 0 {
-		_ = unix.Kill(d.pid, signal)
-	}
 }
 
 // call runs one command on a connection of its own. A charon that hangs is
@@ -153,7 +133,7 @@ func (h *Host) call(d *daemon, command string, request message, stream string, v
 	}
 	conn := os.NewFile(uintptr(fd), "VICI")
 	defer conn.Close()
-	hung := time.AfterFunc(patience, func() { h.signal(d, unix.SIGKILL) })
+	hung := time.AfterFunc(patience, func() { _ = d.process.Kill() })
 	if err = syscall.Connect(fd, &syscall.SockaddrUnix{Name: d.jail.path(socket)}); err == nil {
 		err = call(conn, command, request, stream, visit)
 	}

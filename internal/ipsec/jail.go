@@ -1,10 +1,12 @@
 package ipsec
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -12,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iscsiboot/iscsiboot/internal/spawn"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
 )
 
 // What an image must hold. The scripts for dracut and initramfs-tools repeat it.
@@ -127,13 +129,10 @@ func newJail() (*jail, error) {
 
 func (j *jail) furnish() error {
 	// Asked like this, glibc's loader lists the libraries and runs nothing.
-	pid, output, err := start(Charon, Charon, nil, "LD_TRACE_LOADED_OBJECTS=1", "LD_PRELOAD="+Unwinder+" "+pluginFiles())
-	if err != nil {
-		return err
+	listing, err := (&exec.Cmd{Path: Charon, Dir: "/", Stdin: os.Stdin, Env: []string{"LD_TRACE_LOADED_OBJECTS=1", "LD_PRELOAD=" + Unwinder + " " + pluginFiles()}}).CombinedOutput()
+	if len(listing) == 0 { // otherwise that says it all
+		return fmt.Errorf("running %s: %w", Charon, cmp.Or(err, io.EOF))
 	}
-	listing, _ := io.ReadAll(output)
-	_ = output.Close()
-	_, _ = spawn.Wait(pid) // the listing says it all
 	// Each line ends in a file and its address, unless it is a complaint.
 	for _, line := range strings.Split(strings.TrimSpace(string(listing)), "\n") {
 		found, _, ok := strings.Cut(line, " (0x")
@@ -173,23 +172,19 @@ func (j *jail) write(name string, data []byte) {
 }
 
 // run starts charon, which dies with the calling thread.
-func (j *jail) run(name string) (pid int, output *os.File, err error) {
+func (j *jail) run(name string) (charon *exec.Cmd, output *os.File, err error) {
 	_ = os.Remove(j.path("/var/run/charon.pid")) // of one that was killed
-	return start(program, name, &syscall.SysProcAttr{Chroot: j.path("/"), Setsid: true, Pdeathsig: unix.SIGKILL},
-		"STRONGSWAN_CONF=/conf", "LD_LIBRARY_PATH="+strings.TrimPrefix(j.libraries, ":"))
-}
-
-func start(file, name string, sys *syscall.SysProcAttr, env ...string) (pid int, output *os.File, err error) {
 	output, input, err := os.Pipe()
 	if err != nil {
-		return 0, nil, err
+		return nil, nil, err
 	}
 	defer input.Close()
-	// The pipe stands in for input too: ours may be a file on the disk.
-	fd := input.Fd()
-	if pid, err = syscall.ForkExec(file, []string{name}, &syscall.ProcAttr{Dir: "/", Env: env, Files: []uintptr{fd, fd, fd}, Sys: sys}); err != nil {
-		_ = output.Close()
-		return 0, nil, fmt.Errorf("running %s: %w", Charon, err)
+	charon = &exec.Cmd{Path: program, Args: []string{name}, Dir: "/",
+		Env:         []string{"STRONGSWAN_CONF=/conf", "LD_LIBRARY_PATH=" + strings.TrimPrefix(j.libraries, ":")},
+		SysProcAttr: &syscall.SysProcAttr{Chroot: j.path("/"), Setsid: true, Pdeathsig: unix.SIGKILL},
+		Stdin:       input, Stdout: input, Stderr: input} // our own input may be a file on the disk
+	if err := resident.Start(charon); err != nil { // so that its allocations never wait for the disk
+		return nil, nil, errors.Join(fmt.Errorf("running %s: %w", Charon, err), output.Close())
 	}
-	return pid, output, nil
+	return charon, output, nil
 }

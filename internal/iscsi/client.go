@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/iscsiboot/iscsiboot/internal/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

@@ -85,3 +85,17 @@ func Abridge(items []string, most int) []string {
 	}
 	return append(items[:most:most], fmt.Sprintf("and %d more", len(items)-most))
 }
+
+// Count formats "1 portal" and "2 portals".
+func Count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}
+
+// List joins items with commas, and abridges a long list.
+func List(items []string) string {
+	const most = 16
+	return strings.Join(Abridge(items, most), ", ")
+}

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/textfile"
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 )
 
 // DebianFile holds the settings of open-iscsi's script for initramfs-tools,

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/ibft"
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )

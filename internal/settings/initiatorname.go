@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/textfile"
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
-	"github.com/iscsiboot/iscsiboot/internal/kernel"
+	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -23,14 +23,14 @@ type Login struct {
 	Offer      iscsi.Offer
 	// Patience is how long to wait for one response at first.
 	Patience time.Duration
-	Tuning   kernel.Tuning
+	Tuning   iscsitcp.Tuning
 
 	// Locked says that only the file may name the secret that a target proves.
 	Locked bool
 }
 
 func defaultLogin() Login {
-	return Login{Offer: iscsi.DefaultOffer(), Patience: 30 * time.Second, Tuning: kernel.DefaultTuning()}
+	return Login{Offer: iscsi.DefaultOffer(), Patience: 30 * time.Second, Tuning: iscsitcp.DefaultTuning()}
 }
 
 func (l *Login) check() error {
@@ -128,7 +128,7 @@ func applyParam(p *parser, name, v string) error {
 	case "node.conn[0].timeo.login_timeout":
 		return parseTime(v, &l.Patience)
 	case "node.session.timeo.replacement_timeout":
-		return parseNumber(v, &l.Tuning.ReplacementTimeout, -1, kernel.MaxReplacementTimeout)
+		return parseNumber(v, &l.Tuning.ReplacementTimeout, -1, iscsitcp.MaxReplacementTimeout)
 	case "node.conn[0].timeo.noop_out_interval":
 		return parseNumber(v, &l.Tuning.PingInterval, 0, day)
 	case "node.conn[0].timeo.noop_out_timeout":

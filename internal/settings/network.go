@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 )
 
 const (

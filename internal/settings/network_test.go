@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 )
 
 // setFields lists the fields of a struct that are not zero.

@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/iscsiboot/iscsiboot/internal/ibft"
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

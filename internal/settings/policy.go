@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iscsiboot/iscsiboot/internal/network/socks"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
-	"github.com/iscsiboot/iscsiboot/internal/socks"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

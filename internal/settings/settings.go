@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/internal/netspec"
-	"github.com/iscsiboot/iscsiboot/internal/textfile"
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/iscsiboot/iscsiboot/internal/hostport"
+	"github.com/iscsiboot/iscsiboot/internal/network/hostport"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
-	"github.com/iscsiboot/iscsiboot/internal/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 

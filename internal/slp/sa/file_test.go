@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/iscsiboot/iscsiboot/internal/textfile"
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 )
 
 const (

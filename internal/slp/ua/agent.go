@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/iscsiboot/iscsiboot/internal/hostport"
+	"github.com/iscsiboot/iscsiboot/internal/network/hostport"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
 

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iscsiboot/iscsiboot/internal/order"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 )
@@ -42,7 +41,7 @@ func (f *Failure) Unwrap() error { return f.interrupted }
 func (s *search) failure(interrupted error) *Failure {
 	f := &Failure{interrupted: interrupted}
 	var outcomes []string
-	order.By(s.agents, func(a, b *agent) int { return a.addr.Compare(b.addr) })
+	slices.SortStableFunc(s.agents, func(a, b *agent) int { return a.addr.Compare(b.addr) })
 	for _, a := range s.agents {
 		cause, text := s.outcome(a)
 		f.Cause = max(f.Cause, cause)

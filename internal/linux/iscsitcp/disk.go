@@ -1,0 +1,86 @@
+package iscsitcp
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
+	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
+)
+
+func blockDir(device string) string { return "/sys/class/block/" + filepath.Base(device) }
+
+// Disks returns the units that have a block device of sd, and are not on their way out.
+func (i Info) Disks() (disks []Unit) {
+	for _, u := range i.Units {
+		if u.Device != "" && u.Type.IsDisk() && !u.removed() {
+			disks = append(disks, u)
+		}
+	}
+	return disks
+}
+
+// ReadOnly reports whether the kernel sends the disk no writes.
+func (u Unit) ReadOnly() bool { return sysfs.Number(blockDir(u.Device), "ro") != 0 }
+
+// Writing reports whether the target may have a write that it has not answered.
+// Once the connection has failed, the kernel no longer counts those.
+func (u Unit) Writing() bool {
+	dir := blockDir(u.Device)
+	counts := strings.Fields(sysfs.Text(dir, "inflight"))
+	return len(counts) != 2 || counts[1] != "0" || sysfs.Text(dir, "queue/iostats") != "1"
+}
+
+// Rescan has the kernel read the disk's size, identifiers and write protection anew.
+func (u Unit) Rescan() error { return os.WriteFile(u.dir+"/rescan", []byte("1"), 0) }
+
+func (u Unit) delete() error { return os.WriteFile(u.dir+"/delete", []byte("1"), 0) }
+
+func (u Unit) removed() bool {
+	state := sysfs.Text(u.dir, "state")
+	return state == "" || state == "deleted"
+}
+
+// Remove fails the waiting I/O of a disk whose session is down, and takes its
+// device away. It returns once no command can go out any more. The kernel may
+// not be done by then: what its error handler holds ends only with the next login.
+func (u Unit) Remove(ctx context.Context) error {
+	failed := make(chan error, 1)
+	go func() { failed <- u.delete() }()
+	// The change of state has no event.
+	for delay := (backoff.Backoff{First: 5 * time.Millisecond, Max: 200 * time.Millisecond}); !u.removed(); {
+		select {
+		case err := <-failed:
+			if err != nil && !u.removed() {
+				return fmt.Errorf("removing %s: %w", u.Device, err)
+			}
+		case <-time.After(delay.Next()):
+		case <-ctx.Done():
+			return fmt.Errorf("removing %s: a scan that waits for the target is in the way: %w", u.Device, ctx.Err())
+		}
+	}
+	return nil
+}
+
+// Progress returns "" while no command is with the target, and otherwise a text
+// that changes with every one that ends.
+func (s *Session) Progress() (mark string) {
+	host, _ := s.hostDir()
+	if sysfs.Number(host, "host_busy") == 0 {
+		return ""
+	}
+	for _, count := range sysfs.Glob(sessionDir(s.ID) + "/device/target*/*/iodone_cnt") {
+		mark += sysfs.Read(count)
+	}
+	return mark
+}
+
+// hostDir is the session's SCSI host, whose device is the parent of its own.
+func (s *Session) hostDir() (string, error) {
+	device, err := filepath.EvalSymlinks(sessionDir(s.ID) + "/device")
+	return "/sys/class/scsi_host/" + filepath.Base(filepath.Dir(device)), err
+}

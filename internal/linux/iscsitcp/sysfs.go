@@ -1,0 +1,108 @@
+package iscsitcp
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+const sessionPrefix = "/sys/class/iscsi_session/session"
+
+func sessionDir(id int) string { return sessionPrefix + strconv.Itoa(id) }
+
+func connectionDir(id int) string {
+	return fmt.Sprintf("/sys/class/iscsi_connection/connection%d:0", id)
+}
+
+const stateLoggedIn = "LOGGED_IN"
+
+// Info is what sysfs says of a session.
+type Info struct {
+	ID                int
+	Initiator, Target rootpath.Name
+	// Portal is the one connected to or, while there is none, the one to redial.
+	Portal      rootpath.Portal
+	PortalGroup int
+	// State is LOGGED_IN, FAILED while I/O waits, or FREE once it fails.
+	State string
+	Units []Unit
+}
+
+// LoggedIn reports whether I/O flows.
+func (i Info) LoggedIn() bool { return i.State == stateLoggedIn }
+
+// Unit is a logical unit that the kernel has found.
+type Unit struct {
+	scsi.Unit
+	// Device is a path such as /dev/sda, or empty while there is none.
+	Device string
+
+	dir string
+}
+
+// Identity adds what the kernel read about the unit when it found it.
+func (u Unit) Identity() scsi.Unit {
+	serial, _ := os.ReadFile(u.dir + "/vpd_pg80") // absent if the unit has no such page
+	identification, _ := os.ReadFile(u.dir + "/vpd_pg83")
+	u.SetIdentity(serial, identification)
+	u.BlockSize = uint32(sysfs.Number(blockDir(u.Device), "queue/logical_block_size"))
+	return u.Unit
+}
+
+// Sessions describes every iSCSI session of the host, in order.
+func Sessions() []Info {
+	var all []Info
+	for _, dir := range sysfs.Glob(sessionPrefix + "*") {
+		id, _ := strconv.Atoi(strings.TrimPrefix(dir, sessionPrefix))
+		if info, err := Describe(id); err == nil {
+			all = append(all, info)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b Info) int { return a.ID - b.ID })
+	return all
+}
+
+// Describe reads one session. It causes no I/O to the target.
+func Describe(id int) (Info, error) {
+	dir := sessionDir(id)
+	info := Info{
+		ID:          id,
+		Initiator:   rootpath.Name(sysfs.Text(dir, "initiatorname")),
+		Target:      rootpath.Name(sysfs.Text(dir, "targetname")),
+		PortalGroup: int(sysfs.Number(dir, "tpgt")),
+		State:       sysfs.Text(dir, "state"),
+	}
+	if info.State == "" {
+		return Info{}, fmt.Errorf("session %d: %w", id, os.ErrNotExist)
+	}
+	conn := connectionDir(id)
+	for _, prefix := range []string{"persistent_", ""} {
+		if portal, err := rootpath.ParsePortal("[" + sysfs.Text(conn, prefix+"address") + "]:" + sysfs.Text(conn, prefix+"port")); err == nil {
+			info.Portal = portal
+		}
+	}
+	for _, unitDir := range sysfs.Glob(dir + "/device/target*/*:*:*:*") {
+		info.Units = append(info.Units, describeUnit(unitDir))
+	}
+	slices.SortStableFunc(info.Units, func(a, b Unit) int { return cmp.Compare(a.LUN.Linux(), b.LUN.Linux()) })
+	return info, nil
+}
+
+func describeUnit(dir string) Unit {
+	const sysfsSector = 512 // whatever the disk's own size
+	lun, _ := strconv.ParseUint(dir[strings.LastIndexByte(dir, ':')+1:], 10, 64)
+	u := Unit{dir: dir, Unit: scsi.Unit{LUN: rootpath.LUNFromLinux(lun), Type: scsi.Type(sysfs.Number(dir, "type"))}}
+	for _, block := range sysfs.Glob(dir + "/block/*") {
+		u.Device = "/dev/" + filepath.Base(block)
+		u.Bytes = uint64(sysfs.Number(block, "size")) * sysfsSector
+	}
+	return u
+}

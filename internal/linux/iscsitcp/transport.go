@@ -1,0 +1,83 @@
+package iscsitcp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mdlayher/socket"
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+)
+
+// Transport is an [iscsi.Transport] through a session whose socket the kernel
+// holds. The kernel fills in the task tag and CmdSN.
+type Transport struct {
+	session *Session
+	events  *socket.Conn
+	buffer  []byte
+}
+
+// Transport starts to listen for the session's PDUs.
+func (s *Session) Transport() (*Transport, error) {
+	events, err := dial(eventGroup)
+	if err != nil {
+		return nil, err
+	}
+	return &Transport{session: s, events: events, buffer: make([]byte, maxMessage)}, nil
+}
+
+// Send implements [iscsi.Transport].
+func (t *Transport) Send(_ context.Context, p iscsi.PDU) error {
+	r := t.session.request(sendPDU, iscsi.HeaderLen, uint32(len(p.Data)))
+	r.payload = slices.Concat(p.Header[:], p.Data)
+	if err := t.session.k.do(r); err != nil {
+		return fmt.Errorf("sending through session %d: %w", t.session.ID, err)
+	}
+	return nil
+}
+
+// Close stops listening.
+func (t *Transport) Close() error { return t.events.Close() }
+
+// interruptible stops waiting for a system call that blocks on the target.
+// Destroying the session then makes the call return.
+func interruptible(ctx context.Context, call func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		if cause := context.Cause(ctx); errors.As(cause, new(Broken)) {
+			return fmt.Errorf("%w; see the target's log", cause)
+		}
+		return errors.New("the target does not answer SCSI commands; see its log, and check that the MTU is the same along the path")
+	}
+}
+
+// Receive implements [iscsi.Transport]. On a running session it returns the
+// target's asynchronous messages, which kill the connection if nobody listens.
+func (t *Transport) Receive(ctx context.Context) (iscsi.PDU, error) {
+	for {
+		e, err := t.session.k.receive(ctx, t.events, t.buffer)
+		switch id := uint32(t.session.ID); {
+		case err != nil && ctx.Err() != nil:
+			return iscsi.PDU{}, iscsi.ErrSilent
+		case errors.Is(err, unix.ENOBUFS): // events were lost
+			if err := t.session.Health(); err != nil {
+				return iscsi.PDU{}, err
+			}
+		case err != nil:
+			return iscsi.PDU{}, err
+		case e.kind == eventDestroyed && e.reply[1] == id:
+			return iscsi.PDU{}, ErrGone
+		case e.kind == eventPDU && e.reply[0] == id:
+			return iscsi.ParsePDU(e.payload)
+		case e.kind == eventConnError && e.reply[0] == id:
+			return iscsi.PDU{}, Broken(e.reply[2])
+		}
+	}
+}

@@ -1,0 +1,79 @@
+package iscsitcp
+
+import (
+	"errors"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// SilenceLimit is how long a peer may acknowledge nothing before it counts as lost.
+const SilenceLimit = 10 * time.Second
+
+// KeepAlive has TCP end a connection that is idle and silent.
+func KeepAlive(conn *net.TCPConn) error {
+	const half = SilenceLimit / 2
+	return conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: half, Interval: time.Second, Count: int(half / time.Second)})
+}
+
+// Wire is a second reference to the socket that a session runs on. It must be
+// closed as soon as the kernel lets go: only the last close discards unsent writes.
+type Wire struct{ fd int }
+
+// Tap turns on [KeepAlive], so it is only for a session that somebody will reconnect.
+func Tap(conn *net.TCPConn) (*Wire, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	// A bare descriptor, because Go's poller would wake for the disk's traffic.
+	w := &Wire{}
+	var dupErr error
+	if err := errors.Join(KeepAlive(conn), raw.Control(func(fd uintptr) { w.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })); err != nil {
+		return nil, err
+	} else if dupErr != nil {
+		return nil, os.NewSyscallError("dup", dupErr)
+	}
+	return w, nil
+}
+
+// Close may be called on nil.
+func (w *Wire) Close() {
+	if w != nil {
+		_ = unix.Close(w.fd)
+	}
+}
+
+// Traffic is what TCP knows of a connection.
+type Traffic struct {
+	Established bool
+	// Sent counts the bytes that TCP was given. It is zero before Linux 4.19.
+	Sent uint64
+	// Unanswered says that nothing has come back since our last segment or probe.
+	Unanswered bool
+	// LastAck and LastData are how long ago those came.
+	LastAck, LastData time.Duration
+}
+
+// Traffic works on a connection that has ended, too. For nil it is zero.
+func (w *Wire) Traffic() Traffic {
+	if w == nil {
+		return Traffic{}
+	}
+	i, err := unix.GetsockoptTCPInfo(w.fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+	if err != nil {
+		return Traffic{}
+	}
+	t := Traffic{
+		Established: i.State == unix.BPF_TCP_ESTABLISHED,
+		Unanswered:  i.Probes > 0 || i.Unacked > 0 && i.Last_data_sent <= i.Last_ack_recv,
+		LastAck:     time.Duration(i.Last_ack_recv) * time.Millisecond,
+		LastData:    time.Duration(i.Last_data_recv) * time.Millisecond,
+	}
+	if i.Bytes_sent > 0 {
+		t.Sent = i.Bytes_sent - i.Bytes_retrans + uint64(i.Notsent_bytes)
+	}
+	return t
+}

@@ -1,0 +1,202 @@
+// Package network is the network stage. It decides which interfaces a boot needs,
+// connects to portals through them within the policy, and leaves them to the real
+// system. The packages below it do the work on links and leases.
+package network
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/dhcp"
+	"github.com/iscsiboot/iscsiboot/internal/ipsec"
+	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/policy"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+)
+
+// Config is what the stage is given.
+type Config struct {
+	Settings *settings.Settings
+	// Booting says that the host has no real system yet.
+	Booting bool
+	Guard   *policy.Guard
+	// IPsec is nil unless it is configured.
+	IPsec  *ipsec.Host
+	Log    progress.Log
+	Report *stage.Reporter
+	// Uplinks are those that another process has brought up, if this one carries on for it.
+	Uplinks []uplink.Uplink
+}
+
+// Network is the host's way to its servers.
+type Network struct {
+	cfg Config
+	// dhcpKey is nil unless one is set. All clients share its replay counters.
+	dhcpKey *dhcp.Key
+	// uplinks is nil while [Network.Up] has not run, or is not needed.
+	uplinks *uplink.Set
+	// changed is closed when what Up last returned is stale.
+	changed <-chan struct{}
+	// lagsUntil is how long a lease that Up lacked may still arrive.
+	lagsUntil time.Time
+}
+
+// New touches no interface yet.
+func New(cfg Config) *Network {
+	n := &Network{cfg: cfg}
+	if p := cfg.Settings.Policy; p.DHCPKey != "" {
+		n.dhcpKey = &dhcp.Key{ID: p.DHCPKeyID, Secret: p.DHCPKey}
+	}
+	return n
+}
+
+// Afterwards returns the same network for work that goes on beside a running
+// system, and that no new lease cuts short.
+func (n *Network) Afterwards(log progress.Log, report *stage.Reporter) *Network {
+	cfg := n.cfg
+	cfg.Booting, cfg.Log, cfg.Report = false, log, report
+	return &Network{cfg: cfg, dhcpKey: n.dhcpKey, uplinks: n.uplinks}
+}
+
+// Refresh asks DHCP again, so that a mended server is noticed.
+func (n *Network) Refresh() {
+	if n.uplinks != nil {
+		n.uplinks.Refresh()
+	}
+}
+
+// Close stops bringing up interfaces. Those that are up stay so.
+func (n *Network) Close() {
+	if n.uplinks != nil {
+		n.uplinks.Close()
+	}
+}
+
+// Changed is closed once what [Network.Up] last returned is stale.
+func (n *Network) Changed() <-chan struct{} { return n.changed }
+
+// HasChanged reports whether that has happened.
+func (n *Network) HasChanged() bool {
+	select {
+	case <-n.changed:
+		return true
+	default:
+		return false
+	}
+}
+
+// UntilChange returns a context for a wait that a new interface or lease may make pointless.
+func (n *Network) UntilChange(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	go func(changed <-chan struct{}) {
+		select {
+		case <-changed:
+			cancel()
+		case <-ctx.Done():
+		}
+	}(n.changed)
+	return ctx, cancel
+}
+
+// Up returns the interfaces that are ready, once there is one. It returns
+// none when the host reaches its target as it is and DHCP has nothing to add.
+func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
+	if n.uplinks == nil {
+		cfg, needed := n.uplinkConfig(ctx)
+		if !needed {
+			return nil, nil
+		}
+		n.cfg.Report.Enter(stage.Network, "the interfaces")
+		var err error
+		if n.uplinks, err = uplink.Start(ctx, cfg); err != nil {
+			return nil, stage.Final(stage.Network, stage.ExitNetwork, "%w", err)
+		}
+	}
+	for {
+		var up []uplink.Uplink
+		if up, n.changed = n.uplinks.Current(); len(up) > 0 && (n.mayReachPortal(up) || n.uplinks.Pending() == "") {
+			n.lagsUntil = time.Now().Add(n.uplinks.Lag())
+			return up, nil
+		}
+		n.cfg.Report.EnterFunc(stage.Network, func() string { return "a lease: " + n.uplinks.Pending() })
+		select {
+		case <-n.changed:
+		case <-ctx.Done():
+			return nil, stage.Transient(stage.Network, stage.ExitNetwork, "no lease: %s", n.uplinks.Pending())
+		}
+	}
+}
+
+// mayReachPortal is false if every portal in the settings is an address of a
+// family that no uplink has yet.
+func (n *Network) mayReachPortal(up []uplink.Uplink) bool {
+	for i := range n.cfg.Settings.Paths {
+		portal, err := netip.ParseAddr(n.cfg.Settings.Paths[i].Host)
+		if err != nil || portal.IsLoopback() {
+			return true
+		}
+		for _, u := range up {
+			if isLinkLocal6(portal) && u.LinkLocal ||
+				!isLinkLocal6(portal) && slices.ContainsFunc(u.Addrs, func(a netip.Prefix) bool { return a.Addr().Is4() == portal.Is4() }) {
+				return true
+			}
+		}
+	}
+	return len(n.cfg.Settings.Paths) == 0
+}
+
+func isLinkLocal6(addr netip.Addr) bool { return addr.Is6() && addr.IsLinkLocalUnicast() }
+
+// LateOptions gives a lease that is a moment behind the other family's its
+// chance to mend a final failure. It reports whether the network has changed
+// since a try that lacked one began.
+func (n *Network) LateOptions(ctx context.Context) bool {
+	if n.uplinks == nil || time.Until(n.lagsUntil) <= 0 {
+		return false
+	}
+	ctx, cancel := context.WithDeadline(ctx, n.lagsUntil)
+	defer cancel()
+	select {
+	case <-n.changed:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Resolver knows the name servers of the uplinks.
+func (n *Network) Resolver() *net.Resolver {
+	if n.uplinks == nil {
+		return nil
+	}
+	return n.uplinks.Resolver()
+}
+
+// KernelName returns what an interface that the settings name is called.
+func (n *Network) KernelName(name string) string {
+	if n.uplinks == nil || name == "" {
+		return name
+	}
+	return n.uplinks.KernelName(name)
+}
+
+// Uplinks returns the interfaces that the network stage used, under the
+// names that they have by now.
+func (n *Network) Uplinks() []uplink.Uplink {
+	up := n.cfg.Uplinks
+	if n.uplinks != nil {
+		up, _ = n.uplinks.Current()
+	}
+	up = slices.Clone(up)
+	for i, u := range up {
+		if link, err := net.InterfaceByIndex(u.Index); err == nil {
+			up[i].Name = link.Name
+		}
+	}
+	return up
+}

@@ -1,0 +1,68 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/session/samedisk"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+)
+
+// Inspection is what a session in user space saw.
+type Inspection struct {
+	Session iscsi.Session
+	Units   []scsi.Unit
+	// Boot is the disk that the root path names, if any.
+	Boot *scsi.Unit
+}
+
+// Inspect does what an attach would, but in user space: it logs in, lists the
+// logical units and logs out. If only the choice of disk failed, it returns both.
+func Inspect(ctx context.Context, cfg *Config, targets login.Targets) (seen *Inspection, err error) {
+	err = cfg.Login.EachTarget(ctx, targets, func(req login.Request, portals []login.Candidate) error {
+		return untilServed(portals, func(portals []login.Candidate) (login.Candidate, error) {
+			cfg.Report.Enter(stage.Login, "%s", login.Describe(portals))
+			c, err := stage.Race(ctx, len(portals), func(ctx context.Context, i int) (login.Conn, error) {
+				return cfg.Login.Login(ctx, req, portals[i], login.RandomISID)
+			}, func(c login.Conn) { _ = c.Close() })
+			if err != nil {
+				return login.Candidate{}, err
+			}
+			here, err := cfg.inspect(ctx, c, len(portals) > 1)
+			if here != nil && (err == nil || seen == nil) {
+				seen = here
+			}
+			return c.Candidate, err
+		})
+	})
+	return seen, err
+}
+
+// inspect ends the session. choice says that there are other portals.
+func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool) (*Inspection, error) {
+	cfg.Login.LoggedIn(c)
+	s := c.Session
+	client := iscsi.NewClient(c.Conn, s)
+	defer cfg.Login.Logout(ctx, client)
+
+	cfg.Report.Enter(stage.Disk, "the LUNs of %s", s.Target)
+	units, err := scsi.Units(ctx, client)
+	if err != nil {
+		return nil, stage.Transient(stage.Disk, stage.ExitKernel, "%s at %v: %w", s.Target, s.Portal, err)
+	}
+	chosen, err := cfg.pickDisk(c.Candidate, units)
+	if err == nil {
+		disks := slices.DeleteFunc(slices.Clone(units), func(u scsi.Unit) bool { return !u.Type.IsDisk() || chosen != nil && u.LUN != chosen.LUN })
+		err = cfg.requireService(c, len(disks), choice, func(i int) (samedisk.Disk, error) { return samedisk.Try(ctx, client, disks[i]) })
+	}
+	if chosen != nil && err == nil {
+		cfg.Report.Done("%s; a boot would use LUN %s", progress.Count(len(units), "LUN"), nameLUN(chosen.LUN))
+	} else if err == nil {
+		cfg.Report.Done("%s", progress.Count(len(units), "LUN"))
+	}
+	return &Inspection{s, units, chosen}, err
+}

@@ -1,0 +1,69 @@
+package session
+
+import (
+	"slices"
+
+	"github.com/iscsiboot/iscsiboot/internal/linux/rundir"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
+	"github.com/iscsiboot/iscsiboot/internal/session/supervisor"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// path is one kernel session, made or yet to be made, with the portals that it
+// may use: all of the target's if it is the only one, and one under multipath.
+type path struct {
+	cfg        *Config
+	record     *records.Record
+	supervisor *supervisor.Path
+	portals    []login.Candidate
+	// first is the path that a further one is beside.
+	first *path
+
+	// device is the disk that the root path names, if any.
+	device  string
+	devices []string
+}
+
+func (cfg *Config) newPath(plan *Plan, portals []login.Candidate, multipath bool) *path {
+	record := &records.Record{Target: portals[0].Target, Portal: portals[0].Portal.String(), Multipath: multipath, Hidden: cfg.Login.Network.Proxied(),
+		Request: plan.Request, Initiator: plan.Initiator, InitiatorSource: plan.InitiatorSource}
+	for _, c := range plan.Candidates {
+		record.Candidates = append(record.Candidates, records.Candidate{Path: c.String(), Source: c.Source})
+	}
+	if cfg.Supervise {
+		record.Supervisor = rundir.Self()
+	}
+	return cfg.pathOf(record, portals)
+}
+
+func (cfg *Config) pathOf(record *records.Record, portals []login.Candidate) *path {
+	p := &path{cfg: cfg, record: record, supervisor: supervisor.NewPath(record, cfg.Tuning, cfg.Failover), portals: portals}
+	p.supervisor.Log = cfg.Log
+	return p
+}
+
+// inherit carries on with the record of a supervisor that is gone.
+func (cfg *Config) inherit(record *records.Record, portals []login.Candidate) *path {
+	if record.Supervisor, record.Problem, record.Blocks = "", "", nil; cfg.Supervise {
+		record.Supervisor = rundir.Self()
+	}
+	p := cfg.pathOf(record, portals)
+	if i := slices.IndexFunc(p.portals, p.madeFor); i >= 0 && record.Multipath {
+		p.portals = p.portals[i : i+1]
+	}
+	return p
+}
+
+func (p *path) madeFor(c login.Candidate) bool {
+	return c.Target.Equal(p.record.Target) && c.Portal.String() == p.record.Portal
+}
+
+// prefer makes the portal that worked the first to try next time.
+func (p *path) prefer(used login.Candidate, portal rootpath.Portal) {
+	moved := used
+	moved.Portal = portal
+	// Addresses from earlier look-ups and redirects must not pile up.
+	const mostPortals = 64
+	p.portals = login.ByTarget(append([]login.Candidate{moved}, p.portals[:min(len(p.portals), mostPortals)]...))[0]
+}

@@ -1,0 +1,114 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
+	"github.com/iscsiboot/iscsiboot/internal/session/supervisor"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+// Remembered returns what an earlier attach with the same request resolved, if its
+// session stands and needs nothing of us, so that a server that has gone down
+// since does not matter.
+func Remembered(request string, supervise bool) (login.Targets, bool) {
+	for _, s := range records.List() {
+		if s.ID == 0 || s.Record == nil || s.Record.Request != request || !s.Record.Supervised() && (supervise || !s.LoggedIn()) {
+			continue
+		}
+		targets := login.Targets{Initiator: s.Record.Initiator, InitiatorSource: s.Record.InitiatorSource}
+		for _, c := range s.Record.Candidates {
+			if path, err := rootpath.Parse(c.Path); err == nil {
+				targets.Candidates = append(targets.Candidates, login.Candidate{Path: path, Source: c.Source})
+			}
+		}
+		if len(targets.Candidates) > 0 {
+			return targets, true
+		}
+	}
+	return login.Targets{}, false
+}
+
+// existing finds the sessions, ours or iscsid's, to the candidates.
+func existing(targets login.Targets) []records.Session {
+	var found []records.Session
+	all := records.List()
+	for _, portals := range login.ByTarget(targets.Candidates) {
+		for _, s := range all {
+			if s.ID != 0 && s.Target.Equal(portals[0].Target) && s.Initiator.Equal(targets.Initiator) {
+				found = append(found, s)
+			}
+		}
+	}
+	return found
+}
+
+// resume makes use of sessions that exist, and takes charge of those that an
+// earlier iscsiboot has left without a supervisor.
+func (a *Attacher) resume(ctx context.Context, k *iscsitcp.Initiator, plan *Plan, found []records.Session) (*Set, error) {
+	set := &Set{}
+	chosen := max(0, slices.IndexFunc(found, func(s records.Session) bool { return s.LoggedIn() }))
+	for i, s := range found {
+		if err := plan.Admit(ctx, s); err != nil {
+			return nil, err
+		}
+		portals := slices.DeleteFunc(slices.Clone(plan.Candidates), func(c login.Candidate) bool { return !c.Target.Equal(s.Target) })
+		p := a.cfg.pathOf(&records.Record{}, portals) // enough to find the disks of another's session
+		orphan := s.Record != nil && !s.Record.Supervised()
+		if orphan {
+			if a.orphans[s.ID] == nil {
+				a.orphans[s.ID] = a.cfg.inherit(s.Record, portals)
+			}
+			p = a.orphans[s.ID]
+			set.paths = append(set.paths, p)
+		}
+		set.IDs = append(set.IDs, s.ID)
+		if i != chosen {
+			continue
+		}
+		session := k.Session(s.ID)
+		switch {
+		case session.Health() == nil:
+			a.cfg.Report.Done("session %d to %s exists already", s.ID, s.Target)
+		case !orphan || s.Record.Adopted():
+			return nil, stage.Transient(stage.Login, stage.ExitLogin, "session %d to %s at %v exists, and waits for a new connection; see iscsiboot status", s.ID, s.Target, s.Portal)
+		default:
+			if err := p.revive(ctx, session, plan.Initiator); err != nil {
+				return nil, err
+			}
+		}
+		if err := p.findDisks(ctx, session, portals[0]); err != nil {
+			return nil, err
+		}
+		set.Device, set.Devices = p.device, p.devices
+	}
+	return set, nil
+}
+
+// revive reconnects a session that has no supervisor.
+func (p *path) revive(ctx context.Context, s *iscsitcp.Session, initiator rootpath.Name) error {
+	p.cfg.Report.Enter(stage.Login, "%s", login.Describe(p.portals))
+	if err := p.supervisor.Stop(s); err != nil {
+		return stage.Transient(stage.Kernel, stage.ExitKernel, "%w", err)
+	}
+	if info, err := iscsitcp.Describe(s.ID); err == nil {
+		if named, _, err := chooseLUN(p.portals[0].Path, scsiUnits(info.Units)); err == nil {
+			p.supervisor.LUN = &named.LUN
+		}
+	}
+	where, err := p.reconnect(ctx, s, login.Request{Initiator: initiator, LastResort: true})
+	if err != nil {
+		// iscsiboot accept has to know what was found.
+		found := *p.record
+		found.Supervisor, found.Problem, found.Blocks = "", err.Error(), supervisor.BlocksOf(err)
+		_ = found.Save()
+		return err
+	}
+	p.record.Reconnects++
+	p.cfg.Report.Done("session %d is up again at %v", s.ID, where)
+	return nil
+}

@@ -1,0 +1,106 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
+	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/session/samedisk"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+)
+
+// unserved is the error for a portal that takes the login, and then no I/O.
+type unserved struct{ error }
+
+// untilServed calls try, and again without each portal that turns out to serve
+// no I/O. try returns the one at which it logged in.
+func untilServed(portals []login.Candidate, try func([]login.Candidate) (login.Candidate, error)) error {
+	var errs []error
+	for {
+		used, err := try(portals)
+		if err == nil {
+			return nil
+		}
+		errs = append(errs, err)
+		portals = slices.DeleteFunc(slices.Clone(portals), func(c login.Candidate) bool { return c == used })
+		if len(portals) == 0 || !errors.As(err, new(unserved)) {
+			return stage.Summarise(errs)
+		}
+	}
+}
+
+// requireService looks at n disks until one would do for a root. choice says that
+// there are other portals, at which a write-protected disk may be writable.
+func (cfg *Config) requireService(c login.Conn, n int, choice bool, look func(int) (samedisk.Disk, error)) error {
+	var failure error
+	for i := range n {
+		now, err := look(i)
+		if err != nil {
+			return stage.Transient(stage.Disk, stage.ExitKernel, "%s at %v: %w", c.Session.Target, c.Session.Portal, err)
+		}
+		// The judgement of a reconnect, against the disk that the boot asks for.
+		wanted := now
+		wanted.ReadOnly = !cfg.ReadWrite || !choice
+		verdict := samedisk.Judge(samedisk.Case{Was: wanted, Now: now})
+		if !verdict.Action.Blocks() {
+			if now.ReadOnly && cfg.ReadWrite {
+				cfg.Report.Note("warning: LUN %s is write-protected, although rw is set", nameLUN(now.LUN))
+			}
+			return nil
+		} else if failure == nil {
+			failure = stage.Transient(stage.Disk, stage.ExitKernel, "%w", unserved{fmt.Errorf("LUN %s of %s is at %v, but %s; see the target's state, or name its active portal",
+				nameLUN(now.LUN), c.Session.Target, c.Session.Portal, verdict.Reason)})
+		}
+	}
+	return failure
+}
+
+// meetDisks makes sure that a new session serves I/O, and notes what is on its
+// disks before anyone can use them. A further path may well be a standby.
+func (p *path) meetDisks(ctx context.Context, e attempt, choice bool) error {
+	ctx, cancel := context.WithTimeout(ctx, diskPatience)
+	defer cancel()
+	ctx, cancel = e.kernel.WhileUp(ctx)
+	defer cancel()
+	info, _ := iscsitcp.Describe(e.kernel.ID)
+	others := slices.DeleteFunc(info.Disks(), func(u iscsitcp.Unit) bool { return !slices.Contains(p.devices, u.Device) })
+	if p.first == nil {
+		roots := slices.DeleteFunc(slices.Clone(others), func(u iscsitcp.Unit) bool { return p.device != "" && u.Device != p.device })
+		if err := p.cfg.requireService(e.Conn, len(roots), choice, func(i int) (samedisk.Disk, error) {
+			others = slices.DeleteFunc(others, func(u iscsitcp.Unit) bool { return u.LUN == roots[i].LUN })
+			return p.supervisor.Meet(ctx, roots[i])
+		}); err != nil {
+			return err
+		}
+	}
+	ctx, cancel = context.WithTimeout(ctx, otherDisksPatience)
+	defer cancel()
+	for _, u := range others {
+		if p.cfg.Supervise && ctx.Err() == nil && u.Identity().Anonymous() {
+			_, _ = p.supervisor.Meet(ctx, u) // the supervisor reads those that are left
+		}
+	}
+	return nil
+}
+
+// checkTwin keeps a further path from showing another disk as the first path's.
+func (p *path) checkTwin(ctx context.Context, req login.Request) error {
+	c := p.portals[0]
+	if p.first == nil || !p.record.Multipath || !c.Target.Equal(p.first.record.Target) {
+		return nil
+	}
+	conn, err := p.cfg.Login.Login(ctx, req, c, login.RandomISID)
+	if err != nil {
+		return err
+	}
+	client := iscsi.NewClient(conn.Conn, conn.Session)
+	defer p.cfg.Login.Logout(ctx, client)
+	if err := p.first.supervisor.CheckTwin(ctx, client, conn.Session.Portal.String()); err != nil {
+		return stage.Transient(stage.Disk, stage.ExitKernel, "%w", err)
+	}
+	return nil
+}

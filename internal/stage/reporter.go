@@ -1,0 +1,143 @@
+package stage
+
+import (
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+)
+
+// When to say what is still awaited: soon, then less often.
+const (
+	firstReminder   = 2 * time.Second
+	longestReminder = 30 * time.Second
+)
+
+// Reporter times the stages and keeps the console informed without flooding it.
+type Reporter struct {
+	log   progress.Log
+	began time.Time
+
+	mu      sync.Mutex
+	stage   string
+	entered time.Time
+	spent   map[string]time.Duration
+	// awaited says what the stage waits for; failure, if any, why it still does.
+	awaited func() string
+	failure string
+	// said holds the lines that retries would otherwise repeat.
+	said     map[string]bool
+	reminder *time.Timer
+	interval time.Duration
+}
+
+// NewReporter starts the clock, and reminds of what is awaited until it is closed.
+func NewReporter(log progress.Log) *Reporter {
+	now := time.Now()
+	p := &Reporter{log: log, began: now, entered: now, stage: Settings, interval: firstReminder,
+		spent: map[string]time.Duration{}, said: map[string]bool{}}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.reminder = time.AfterFunc(p.interval, p.remind)
+	return p
+}
+
+// Quiet returns a reporter for work in the background, which never reminds.
+func Quiet(log progress.Log) *Reporter {
+	p := NewReporter(log)
+	p.Close()
+	return p
+}
+
+// Close ends the reminders.
+func (p *Reporter) Close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.reminder.Stop()
+	p.interval = 0
+}
+
+func (p *Reporter) remind() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch {
+	case p.interval == 0:
+		return
+	case p.failure != "":
+		p.log.Infof("%s (still trying after %s)", p.failure, progress.Duration(p.Elapsed()))
+	case p.awaited != nil && time.Since(p.entered) > firstReminder/2:
+		p.log.Infof("%s: waiting for %s", p.stage, p.awaited())
+	}
+	p.interval = min(2*p.interval, longestReminder)
+	p.reminder.Reset(p.interval)
+}
+
+// Elapsed is the time since the reporter was made.
+func (p *Reporter) Elapsed() time.Duration { return time.Since(p.began) }
+
+// Enter starts a stage that waits for something.
+func (p *Reporter) Enter(stage, format string, args ...any) {
+	p.EnterFunc(stage, func() string { return fmt.Sprintf(format, args...) })
+}
+
+// EnterFunc is Enter for something that changes during the wait.
+func (p *Reporter) EnterFunc(stage string, awaited func() string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.account()
+	p.stage, p.awaited = stage, awaited
+	if stage == Network || stage == Disk {
+		p.failure = "" // what went wrong before is no longer what holds us up
+	}
+}
+
+func (p *Reporter) account() {
+	now := time.Now()
+	p.spent[p.stage] += now.Sub(p.entered)
+	p.entered = now
+}
+
+// Timings returns the time spent in each stage so far.
+func (p *Reporter) Timings() map[string]time.Duration {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.account()
+	return maps.Clone(p.spent)
+}
+
+// Done reports what the stage found, and how long it took.
+func (p *Reporter) Done(format string, args ...any) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.say(p.stage+": "+fmt.Sprintf(format, args...), " ("+progress.Duration(time.Since(p.entered))+")")
+}
+
+// Note reports a fact or a warning once.
+func (p *Reporter) Note(format string, args ...any) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.say(fmt.Sprintf(format, args...), "")
+}
+
+// Retrying reports a failure that is not the end.
+func (p *Reporter) Retrying(failure error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.failure = failure.Error()
+	p.say(p.failure, " (will try again)")
+}
+
+func (p *Reporter) say(line, suffix string) {
+	// A peer that words each refusal anew must not use up memory.
+	const maxRemembered = 256
+	if p.said[line] {
+		return
+	}
+	if len(p.said) >= maxRemembered {
+		clear(p.said)
+	}
+	p.said[line] = true
+	p.log.Infof("%s%s", line, suffix)
+}

@@ -1,0 +1,123 @@
+package hook
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/linux/rundir"
+	"github.com/iscsiboot/iscsiboot/internal/linux/uevent"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
+	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
+	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
+)
+
+// cardPatience is how long a first network card may take to appear before the
+// pipeline starts without it, and says what it lacks.
+const cardPatience = 10 * time.Second
+
+// attachUntilDone follows iscsiboot.onfail as PID 1 does. It returns the root's
+// device, or "" if root= names it.
+func attachUntilDone(ctx context.Context) (root string, err error) {
+	// A systemd unit has no input, and its output would reach the journal twice.
+	if console, err := unix.Open("/dev/console", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Dup3(console, 0, 0), unix.Dup3(console, 2, 0)
+	}
+	awaitCards(ctx)
+	var h hook
+	err = console.KeepTrying(ctx, func(typed []string) (err error) {
+		h, _ = loadHook(typed) // the child reports errors
+		root, err = h.attachOnce(ctx, typed)
+		return err
+	}, func([]string) string { return h.OnFail })
+	return root, err
+}
+
+// attachOnce leaves the session to a child, so that it has its supervisor while
+// this process reads the disk.
+func (h hook) attachOnce(ctx context.Context, typed []string) (root string, err error) {
+	const output = rundir.Path + "/disks"
+	if err := put(output, ""); err != nil {
+		return "", err
+	}
+	fd, err := unix.Open(output, unix.O_WRONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "", err
+	}
+	if err := errors.Join(unix.Dup3(fd, 1, 0), unix.Close(fd)); err != nil {
+		return "", err
+	}
+	switch code, err := daemon.Run(ctx, append([]string{"hook", "attach"}, typed...)); {
+	case err != nil:
+		return "", err
+	case code != 0:
+		return "", console.ErrLogged
+	case !h.rootIsLUN():
+		return "", nil
+	}
+	lun, err := os.ReadFile(output)
+	if err == nil {
+		root, err = rootfs.Find(ctx, rootfs.Config{
+			FSType: h.RootFSType, Flags: h.RootFlags, Init: h.Init, LUN: strings.TrimSpace(string(lun)), Log: console.Progress(false),
+		}, rundir.Path+"/trial")
+	}
+	if err != nil {
+		return "", fmt.Errorf("root: %w", err)
+	}
+	return root, nil
+}
+
+// Attach is that child's work, with the words that the operator has typed.
+func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
+	defer forgetGathered()
+	h, _ := loadHook(typed) // boot.Attach meets the same error
+	// Without dm-multipath, the first session has to fail over by itself.
+	_, err := exec.LookPath("multipath")
+	h.config.Direct = h.rootIsLUN() || err != nil
+	h.config.Log = console.Progress(false) // the pipeline itself follows iscsiboot.verbose
+	disk, err := boot.Attach(ctx, h.config)
+	if err != nil {
+		console.Error("boot failed: " + err.Error())
+		_ = os.Stderr.Close() // the console has had it once
+	}
+	return disk, err
+}
+
+// awaitCards returns once there is a network card and udev has named those that
+// there are. Before Linux 6.2 it cannot rename one that is up.
+func awaitCards(ctx context.Context) {
+	events, err := uevent.Listen()
+	if settleUdev(ctx); err != nil {
+		return
+	}
+	defer events.Close()
+	patience, cancel := context.WithTimeout(ctx, cardPatience)
+	defer cancel()
+	for late := false; ; late = true {
+		if cards, _ := filepath.Glob("/sys/class/net/*/device"); cards != nil {
+			if late {
+				settleUdev(ctx)
+			}
+			return
+		}
+		if !late {
+			console.Info("network: waiting for a network card")
+		}
+		if _, err := events.Next(patience); err != nil {
+			return
+		}
+	}
+}
+
+// settleUdev waits for udev's queue, though not long for a device that hangs.
+func settleUdev(ctx context.Context) {
+	_ = exec.CommandContext(ctx, "udevadm", "settle", "--timeout=30").Run() // an image may have no udev
+}

@@ -1,0 +1,157 @@
+package pid1
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/initramfs"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/session/supervisor"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
+	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
+	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
+)
+
+// workerName is the worker's argv[0]. At shutdown, systemd spares a process
+// whose name starts with "@", for it serves the root's storage.
+// The slash lets u-root's busybox find the command.
+const workerName = "@worker/iscsiboot"
+
+// workerReport is the one message from the worker to PID 1.
+type workerReport struct {
+	Init  string // the program to run; newRoot is mounted
+	Error string
+}
+
+// IsWorker reports whether this process was started by [Run].
+func IsWorker() bool { return len(os.Args) == 1 && os.Args[0] == workerName && os.Getppid() == 1 }
+
+// RunWorker attaches and mounts the root, and stays as its supervisor.
+func RunWorker() int {
+	channel := daemon.Parent()
+	var typed []string // at the prompt
+	if json.NewDecoder(channel).Decode(&typed) != nil {
+		return 1
+	}
+	var report workerReport
+	var err error
+	// The target may go away while the root is being mounted.
+	var supervising sync.WaitGroup
+	var supervised *boot.Disk
+	attached := func(disk *boot.Disk) {
+		if disk.NeedsSupervisor() {
+			supervised = disk
+			supervisor.OfferCommand()
+			supervising.Go(func() { daemon.Supervise(context.Background(), disk) })
+		}
+	}
+	if report.Init, err = attachAndMount(context.Background(), typed, attached); err != nil {
+		report.Error = err.Error()
+	}
+	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
+		return 1
+	}
+	// PID 1's end closes as it becomes the root's init.
+	_, _ = io.Copy(io.Discard, channel)
+	free := func() {
+		if err := initramfs.Free(); err != nil {
+			console.Info("root: the initramfs stays in memory: " + err.Error())
+		}
+	}
+	if supervised == nil {
+		inBackground(free)
+		return 0
+	}
+	daemon.ServeRoot(context.Background())
+	defer daemon.KeepStandby(supervised, func() { inBackground(func() { daemon.Harden(); free() }) })()
+	supervising.Wait()
+	return 0
+}
+
+// inBackground leaves the processor to the root's init while chores run. A lost
+// connection is still mended at once, since init then waits for the disk.
+func inBackground(chores func()) {
+	const lowest = 19
+	// The worker is a process group of its own, and this reaches all its threads.
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, lowest)
+	chores()
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, 0)
+}
+
+// attachAndMount mounts the root on newRoot and returns the path of its init.
+func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Disk)) (string, error) {
+	start := time.Now()
+	s, err := settings.Load(settings.Sources{Boot: true, Flags: typed})
+	if err != nil {
+		return "", fmt.Errorf("settings: %w", err)
+	}
+	log := console.Progress(s.Verbose)
+	stop, err := startDrivers(ctx, s.RootFSType, log)
+	if err != nil {
+		return "", fmt.Errorf("drivers: %w", err)
+	}
+	defer stop()
+
+	disk, err := boot.Attach(ctx, boot.Config{Settings: typed, Initramfs: true, Direct: true, Log: log})
+	if errors.Is(err, settings.ErrNoFirmwareTarget) && s.RootIsFileSystem() {
+		log.Infof("root: there is no iBFT that names a target, so looking on the local disks")
+		disk = &boot.Disk{}
+	} else if err != nil {
+		return "", err
+	}
+	attached(disk)
+	root := rootfs.Config{
+		FSType: s.RootFSType, Flags: s.RootFlags, Init: s.Init, ReadWrite: s.ReadWrite,
+		LUN: disk.Device, Disks: disk.Devices, Log: log,
+	}
+	if s.RootIsFileSystem() {
+		root.Root = s.Root
+	}
+	if s.Timeout != 0 {
+		root.Deadline = start.Add(max(s.Timeout, time.Since(start)+s.RootWait))
+	}
+	init, err := rootfs.Mount(ctx, root, newRoot)
+	if err != nil {
+		return "", fmt.Errorf("root: %w", err)
+	}
+	return init, nil
+}
+
+// startDrivers returns once the network cards have their drivers. The other
+// devices' and the file system's load while the boot waits for the network.
+func startDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop func(), err error) {
+	drivers, err := kmod.LoadDrivers(ctx, log)
+	if errors.Is(err, fs.ErrNotExist) {
+		return func() {}, nil // somebody else's image, for a kernel with its drivers built in
+	} else if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	running.Go(func() { drivers.Watch(ctx) })
+	running.Go(func() {
+		// This is only a head start: mounting loads it too, and reports failure.
+		if first, _, _ := strings.Cut(fsTypes, ","); first != "" {
+			_ = rootfs.LoadDriver(ctx, first)
+		} else if only := drivers.FileSystems(); len(only) == 1 {
+			_ = kmod.Load(ctx, only[0])
+		}
+	})
+	return func() {
+		cancel()
+		running.Wait()
+	}, nil
+}
