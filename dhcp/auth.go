@@ -2,6 +2,7 @@ package dhcp
 
 import (
 	"bytes"
+	"crypto/hmac"
 	"crypto/md5"
 	"crypto/subtle"
 	"encoding/binary"
@@ -59,20 +60,11 @@ type counter struct {
 	value  uint64
 }
 
-// digest is HMAC-MD5 (RFC 2104), which spares the agent package hmac's size.
+// digest is HMAC-MD5, the only algorithm of RFC 3118.
 func (k *Key) digest(message []byte) [md5.Size]byte {
-	key := []byte(k.Secret)
-	if len(key) > md5.BlockSize {
-		short := md5.Sum(key)
-		key = short[:]
-	}
-	hash := func(pad byte, text []byte) [md5.Size]byte {
-		block := bytes.Repeat([]byte{pad}, md5.BlockSize)
-		subtle.XORBytes(block, block, key)
-		return md5.Sum(append(block, text...))
-	}
-	inner := hash(0x36, message)
-	return hash(0x5c, inner[:])
+	mac := hmac.New(md5.New, []byte(k.Secret))
+	mac.Write(message)
+	return [md5.Size]byte(mac.Sum(nil))
 }
 
 // next returns our own counter: the time in NTP's form (RFC 3118 section 2), as

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/insomniacslk/dhcp/dhcpv6"
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
@@ -48,7 +49,7 @@ func (c Client6) Inform(ctx context.Context) (*Lease, error) {
 		return nil, err
 	}
 	defer x.socket.close()
-	m := x.message(kindInformationRequest)
+	m := x.message(dhcpv6.MessageTypeInformationRequest)
 	r, err := x.choose(ctx, m)
 	if err != nil {
 		return nil, err
@@ -67,7 +68,7 @@ func (c Client6) open(held *Lease) (x *exchange6, err error) {
 	return x, err
 }
 
-func (x *exchange6) message(kind kind6) *message6 {
+func (x *exchange6) message(kind dhcpv6.MessageType) *message6 {
 	m := &message6{kind: kind, xid: newTransactionID6(), mac: x.MAC, iaid: iaid(x.MAC)}
 	if x.held != nil {
 		m.addr = x.held.Addr.Addr()
@@ -80,13 +81,13 @@ func (x *exchange6) message(kind kind6) *message6 {
 
 // solicit finds the best offer and takes it up.
 func (x *exchange6) solicit(ctx context.Context) (*Lease, error) {
-	m := x.message(kindSolicit)
+	m := x.message(dhcpv6.MessageTypeSolicit)
 	m.rapid = true
 	offer, err := x.choose(ctx, m)
 	switch {
 	case err != nil:
 		return nil, err
-	case offer.kind() == kindReply:
+	case offer.kind == dhcpv6.MessageTypeReply:
 		return x.lease(offer, m, m.first), nil
 	}
 	return x.accept(ctx, offer)
@@ -106,7 +107,7 @@ func (x *exchange6) choose(ctx context.Context, m *message6) (*reply6, error) {
 			sent++
 			resend = time.Now().Add(delay.Next())
 			if best == nil {
-				x.waiting(unanswered(m.kind.String(), sent))
+				x.waiting(unanswered(name6(m.kind), sent))
 			}
 		}
 		deadline := resend
@@ -131,14 +132,14 @@ func (x *exchange6) choose(ctx context.Context, m *message6) (*reply6, error) {
 // usable reports whether r gives what m asked for, and notes why if not.
 func (x *exchange6) usable(r *reply6, m *message6) bool {
 	whyNot := r.whyNot
-	if m.kind == kindInformationRequest {
-		whyNot = r.failure()
+	if m.kind == dhcpv6.MessageTypeInformationRequest {
+		whyNot = failure6(r.options)
 	}
 	if whyNot != "" {
 		x.setback = fmt.Sprintf("%s answered with %s", r.sender, whyNot)
 		return false
 	}
-	return m.kind != kindSolicit || r.kind() == kindAdvertise || m.rapid && r.get(optionRapidCommit) != nil
+	return m.kind != dhcpv6.MessageTypeSolicit || r.kind == dhcpv6.MessageTypeAdvertise || m.rapid && r.options.GetOne(dhcpv6.OptionRapidCommit) != nil
 }
 
 func (x *exchange6) rank(r *reply6) int {
@@ -146,7 +147,7 @@ func (x *exchange6) rank(r *reply6) int {
 		return -1
 	}
 	rank := r.preference()
-	if r.kind() == kindReply {
+	if r.kind == dhcpv6.MessageTypeReply {
 		rank = maxPreference + 1 // the server has committed (RFC 8415 section 18.2.1)
 	}
 	if x.isHeld(r) {
@@ -159,7 +160,7 @@ func (x *exchange6) rank(r *reply6) int {
 }
 
 func (x *exchange6) isHeld(r *reply6) bool {
-	return x.held != nil && bytes.Equal(r.get(optionServerID), x.held.ServerDUID)
+	return x.held != nil && bytes.Equal(r.get(dhcpv6.OptionServerID), x.held.ServerDUID)
 }
 
 // patience is how long after the first answer one better than r is awaited.
@@ -169,7 +170,7 @@ func (x *exchange6) patience(r *reply6) time.Duration {
 		return x.Grace + firstRetransmit // or a fast, broken server would always win
 	case !r.hasRootPath():
 		return x.Grace
-	case x.isHeld(r), (x.held == nil || x.heldRejected) && (r.kind() == kindReply || r.preference() == maxPreference):
+	case x.isHeld(r), (x.held == nil || x.heldRejected) && (r.kind == dhcpv6.MessageTypeReply || r.preference() == maxPreference):
 		return 0
 	}
 	return min(x.Grace, preferenceWait)
@@ -178,15 +179,15 @@ func (x *exchange6) patience(r *reply6) time.Duration {
 // accept requests what an Advertise offers. It returns errNoLease if the server
 // goes back on it.
 func (x *exchange6) accept(ctx context.Context, offer *reply6) (*Lease, error) {
-	m := x.message(kindRequest)
-	m.addr, m.server = offer.addr, offer.get(optionServerID)
-	why := fmt.Sprintf("%s did not answer the %s for %s", offer.sender, m.kind, m.addr)
+	m := x.message(dhcpv6.MessageTypeRequest)
+	m.addr, m.server = offer.addr, offer.get(dhcpv6.OptionServerID)
+	why := fmt.Sprintf("%s did not answer the %s for %s", offer.sender, name6(m.kind), m.addr)
 	delay := backoff.Backoff{First: firstRetransmit, Max: maxDelay}
 	for sent := 1; sent <= requestTries; sent++ {
 		if err := x.send(ctx, m); err != nil {
 			return nil, err
 		}
-		x.waiting(fmt.Sprintf("%s to %s", unanswered(m.kind.String(), sent), offer.sender))
+		x.waiting(fmt.Sprintf("%s to %s", unanswered(name6(m.kind), sent), offer.sender))
 		r, err := x.receive(ctx, m, time.Now().Add(delay.Next()))
 		if err != nil {
 			return nil, err
@@ -200,7 +201,7 @@ func (x *exchange6) accept(ctx context.Context, offer *reply6) (*Lease, error) {
 		}
 		l := x.lease(r, m, m.first)
 		if l.RootPath == "" {
-			l.RootPath = string(offer.get(optionBootFileURL))
+			l.RootPath = string(offer.get(dhcpv6.OptionBootfileURL))
 		}
 		return l, nil
 	}
@@ -235,10 +236,10 @@ func (x *exchange6) send(ctx context.Context, m *message6) error {
 		first = now
 	}
 	if err := x.socket.send(ctx, m.datagram(now.Sub(first))); err != nil {
-		return fmt.Errorf("send %s: %w", m.kind, err)
+		return fmt.Errorf("send %s: %w", name6(m.kind), err)
 	}
 	m.first = first
-	x.log.Debugf("sent %s", m.kind)
+	x.log.Debugf("sent %s", name6(m.kind))
 	return nil
 }
 
@@ -256,7 +257,7 @@ func (x *exchange6) receive(ctx context.Context, m *message6, deadline time.Time
 		if r.addr.IsValid() {
 			addr = r.addr.String()
 		}
-		x.log.Debugf("got %s from %s (address %s, iSCSI root path: %t)", r.kind(), r.sender, addr, r.hasRootPath())
+		x.log.Debugf("got %s from %s (address %s, iSCSI root path: %t)", name6(r.kind), r.sender, addr, r.hasRootPath())
 	}
 	return r, err
 }
@@ -266,7 +267,7 @@ func (x *exchange6) trusts(r *reply6) bool {
 	if x.Trust.Key != nil { // RFC 8415 section 25 withdrew delayed authentication
 		fault = fmt.Errorf("the reply from %s is DHCPv6, which cannot be signed", r.sender)
 	}
-	return x.admits(Reply{Sender: r.sender, Server: r.sender, RootPath: string(r.get(optionBootFileURL)), Fault: fault})
+	return x.admits(Reply{Sender: r.sender, Server: r.sender, RootPath: string(r.get(dhcpv6.OptionBootfileURL)), Fault: fault})
 }
 
 func (x *exchange6) lease(r *reply6, m *message6, asked time.Time) *Lease {

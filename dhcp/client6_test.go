@@ -111,14 +111,14 @@ func serve6(t *testing.T, conn *net.UDPConn, index int, answer func(m *dhcpv6.Me
 func TestPreferenceAndJunk6(t *testing.T) {
 	l := lab.New(t)
 	ctx, client := newClient(t, l)
-	path, preference := dhcpv6.OptBootFileURL(testRootPath6), func(n byte) dhcpv6.Option { return raw6(optionPreference, string([]byte{n})) }
+	path, preference := dhcpv6.OptBootFileURL(testRootPath6), func(n byte) dhcpv6.Option { return raw6(dhcpv6.OptionPreference, string([]byte{n})) }
 	script6(t, l, func(m *dhcpv6.Message) []*dhcpv6.Message {
 		if m.MessageType == dhcpv6.MessageTypeRequest {
 			return []*dhcpv6.Message{answer6(m, dhcpv6.MessageTypeReply, 9), answer6(m, dhcpv6.MessageTypeReply, 3), answer6(m, dhcpv6.MessageTypeReply, 2)}
 		}
 		otherXID, otherClient := answer6(m, dhcpv6.MessageTypeAdvertise, 9, path, preference(255)), answer6(m, dhcpv6.MessageTypeAdvertise, 9, path, preference(255))
 		otherXID.TransactionID[0]++
-		otherClient.UpdateOption(raw6(optionClientID, "\x00\x03\x00\x01other!"))
+		otherClient.UpdateOption(raw6(dhcpv6.OptionClientID, "\x00\x03\x00\x01other!"))
 		return []*dhcpv6.Message{
 			otherXID, otherClient,
 			answer6(m, dhcpv6.MessageTypeReply, 9, path), // without Rapid Commit

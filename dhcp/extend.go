@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/dhcpv6"
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
@@ -52,7 +53,7 @@ func (c Client6) Extend(ctx context.Context, held *Lease) (*Lease, error) {
 		return nil, err
 	}
 	x := &exchange6{base}
-	messages := [...]*message6{renewing: x.message(kindRenew), rebinding: x.message(kindRebind), lapsed: x.message(kindSolicit)}
+	messages := [...]*message6{renewing: x.message(dhcpv6.MessageTypeRenew), rebinding: x.message(dhcpv6.MessageTypeRebind), lapsed: x.message(dhcpv6.MessageTypeSolicit)}
 	messages[renewing].server = held.ServerDUID
 	if len(held.ServerDUID) == 0 {
 		messages[renewing] = messages[rebinding]
@@ -255,7 +256,7 @@ func (x *exchange6) extend(ctx context.Context, m *message6, wait time.Duration)
 			x.refusal = refusal6(m.addr, r)
 		case r.addr != m.addr:
 			x.refusal = otherAddress(r.sender, r.addr, m.addr)
-		case m.kind == kindSolicit:
+		case m.kind == dhcpv6.MessageTypeSolicit:
 			return x.accept(ctx, r)
 		default:
 			return x.lease(r, m, asked), nil

@@ -36,7 +36,7 @@ func answer6(m *dhcpv6.Message, kind dhcpv6.MessageType, n byte, options ...dhcp
 
 func testMessage6() *message6 {
 	mac := net.HardwareAddr{0x52, 0x54, 0, 1, 2, 3}
-	return &message6{kind: kindSolicit, xid: [3]byte{1, 2, 3}, mac: mac, iaid: iaid(mac), addr: netip.MustParseAddr("2001:db8::7"), rapid: true}
+	return &message6{kind: dhcpv6.MessageTypeSolicit, xid: [3]byte{1, 2, 3}, mac: mac, iaid: iaid(mac), addr: netip.MustParseAddr("2001:db8::7"), rapid: true}
 }
 
 func decode6(t testing.TB, m *message6, elapsed time.Duration) *dhcpv6.Message {
@@ -57,7 +57,7 @@ func TestLibraryReadsOurMessages6(t *testing.T) {
 	equal(t, "rapid commit", got.GetOneOption(dhcpv6.OptionRapidCommit) != nil, true)
 	equal(t, "asks for 59", got.IsOptionRequested(dhcpv6.OptionBootfileURL), true)
 
-	m.kind = kindInformationRequest
+	m.kind = dhcpv6.MessageTypeInformationRequest
 	got = decode6(t, m, time.Hour)
 	equal(t, "type", got.MessageType, dhcpv6.MessageTypeInformationRequest)
 	equal(t, "IA_NA", got.Options.OneIANA(), nil)
@@ -83,11 +83,11 @@ func replyCases6(t testing.TB) map[string][]byte {
 			address6("2001:db8::8", time.Hour, time.Hour), address6("2001:db8::7", 0, 4*time.Second), address6("2001:db8::9", time.Hour, time.Hour))),
 		"2001:db8::8/128 0s 0s 0s [] [] []": reply(ia(forever, forever, address6("2001:db8::7", 0, 0), address6("2001:db8::8", forever, forever))),
 		"no usable address": reply(ia(0, 0, address6("ff02::1", 0, time.Hour), address6("fe80::1", 0, time.Hour),
-			address6("::ffff:192.0.2.1", 0, time.Hour), address6("2001:db8::8", time.Hour, time.Second), raw6(optionIAAddr, "short"))),
+			address6("::ffff:192.0.2.1", 0, time.Hour), address6("2001:db8::8", time.Hour, time.Second), raw6(dhcpv6.OptionIAAddr, "short"))),
 		`NoBinding "no\x1b"`:         reply(ia(0, 0, &dhcpv6.OptStatusCode{StatusCode: iana.StatusNoBinding, StatusMessage: "no\x1b"})),
 		"status 77":                  reply(&dhcpv6.OptStatusCode{StatusCode: 77}),
 		"an option is cut short":     append(reply(), 0, 59, 0, 2, 'x'),
-		"no valid Server Identifier": reply(raw6(optionServerID, strings.Repeat("x", maxDUID+1))),
+		"no valid Server Identifier": reply(raw6(dhcpv6.OptionServerID, strings.Repeat("x", maxDUID+1))),
 		"ignored":                    slices.Concat([]byte{200}, reply()[1:]),
 	}
 }

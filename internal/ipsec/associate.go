@@ -10,22 +10,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/strongswan/govici/vici"
+
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
-
-// connection is swanctl.conf's section for one peer.
-//
-//   - The algorithms include those of RFC 7146 section 2. The last two proposals
-//     are for a peer that wants perfect forward secrecy.
-//   - unique=never: INITIAL_CONTACT from a check would cost a live session its association.
-//   - With the trap, a packet that finds no association starts one, even if it is iscsid's.
-const connection = `%[1]d{ version=2 mobike=no unique=never dpd_delay=5 rekey_time=%[4]d rand_time=%[6]d over_time=300
-remote_addrs[ %[2]v ] proposals[ aes128-aes256-sha256-sha384-sha512-sha1` + groups + ` ]
-local{ auth=psk id=? } remote{ auth=psk id=? }
-children{ %[1]d{ mode=transport policies=no reqid=%[1]d start_action=trap replay_window=1024
-rekey_time=%[5]d rand_time=%[6]d life_time=%[7]d rekey_packets=2000000000
-esp_proposals[ ` + gcm + " " + cbc + " " + gcm + groups + " " + cbc + groups + ` ]
-remote_ts[ dynamic[6/%[3]d] dynamic[17/%[3]d] ] } } }`
 
 const (
 	gcm    = "aes128gcm16-aes256gcm16-esn-noesn"
@@ -45,11 +33,25 @@ func identity(id string) string {
 	return id
 }
 
-// connection is named by the peer's reqid.
-func (c *Config) connection(peer netip.AddrPort, id string) message {
-	rekey := int(cmp.Or(c.Rekey, time.Hour) / time.Second)
-	return encode(fmt.Sprintf(connection, reqid(peer), peer.Addr(), peer.Port(), 4*rekey, rekey, rekey/10, rekey+rekeyGrace),
-		identity(id), identity(cmp.Or(c.PeerID, "%any")))
+// connection is swanctl.conf's section for one peer, named by its reqid.
+func (c *Config) connection(peer netip.AddrPort, id string) *vici.Message {
+	name, rekey := strconv.Itoa(int(reqid(peer))), int(cmp.Or(c.Rekey, time.Hour)/time.Second)
+	child := message("mode", "transport", "policies", "no", "reqid", name, "replay_window", 1024,
+		// With the trap, a packet that finds no association starts one, even if it is iscsid's.
+		"start_action", "trap",
+		"rekey_time", rekey, "rand_time", rekey/10, "life_time", rekey+rekeyGrace, "rekey_packets", 2000000000,
+		// These include the algorithms of RFC 7146 section 2. The last two are for a
+		// peer that wants perfect forward secrecy.
+		"esp_proposals", []string{gcm, cbc, gcm + groups, cbc + groups},
+		"remote_ts", []string{fmt.Sprintf("dynamic[6/%d]", peer.Port()), fmt.Sprintf("dynamic[17/%d]", peer.Port())})
+	return message(name, message("version", 2, "mobike", "no", "dpd_delay", 5,
+		// INITIAL_CONTACT from a check would cost a live session its association.
+		"unique", "never",
+		"rekey_time", 4*rekey, "rand_time", rekey/10, "over_time", rekeyGrace,
+		"remote_addrs", []string{peer.Addr().String()}, "proposals", []string{"aes128-aes256-sha256-sha384-sha512-sha1" + groups},
+		"local", message("auth", "psk", "id", identity(id)),
+		"remote", message("auth", "psk", "id", identity(cmp.Or(c.PeerID, "%any"))),
+		"children", message(name, child)))
 }
 
 // associate returns once the kernel has an association with peer.
@@ -64,14 +66,14 @@ func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
 		return os.ErrClosed
 	}
 	name := strconv.Itoa(int(reqid(peer)))
-	if up, err := h.installed(d, name); up || err != nil {
+	if up, err := d.installed(name); up || err != nil {
 		return err
 	}
 	began := time.Now()
 	// Both commands replace what they have loaded before.
-	err := h.call(d, "load-shared", encode("id=psk type=IKE data=?", string(h.cfg.Key)), "", nil)
+	_, err := d.call("load-shared", message("id", "psk", "type", "IKE", "data", string(h.cfg.Key)), "")
 	if err == nil {
-		err = h.call(d, "load-conn", h.cfg.connection(peer, id), "", nil)
+		_, err = d.call("load-conn", h.cfg.connection(peer, id), "")
 	}
 	if err != nil {
 		return err
@@ -81,12 +83,12 @@ func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
 	// Charon reports success with the first child of the IKE SA, which may be
 	// another port's, and failure if the trap was quicker. So the list decides.
 	for tries := 0; tries < cap(h.slots) && !up && err == nil && unusable == nil; tries++ {
-		err = h.call(d, "initiate", encode("child=? timeout=25000 loglevel=1", name), "control-log", func(_ int, key, line string) {
-			if key == "msg" && reason == nil {
-				reason = explain(line, id)
-			}
-		})
-		up, unusable = h.installed(d, name)
+		var log []*vici.Message
+		log, err = d.call("initiate", message("child", name, "timeout", 25000, "loglevel", 1), "control-log")
+		for _, line := range log {
+			reason = cmp.Or(reason, explain(text(line, "msg"), id))
+		}
+		up, unusable = d.installed(name)
 	}
 	switch {
 	case up:
@@ -102,23 +104,16 @@ func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
 	return errors.New("the peer ended the association at once")
 }
 
-func (h *Host) installed(d *daemon, child string) (up bool, err error) {
-	var name, state string
+func (d *daemon) installed(child string) (up bool, err error) {
+	listed, err := d.call("list-sas", message(), "list-sa")
 	tunnel := false
-	const childDepth = 3 // the IKE SA, "child-sas", the child
-	err = h.call(d, "list-sas", "", "list-sa", func(depth int, key, value string) {
-		switch {
-		case depth != childDepth:
-		case key == "name":
-			name = value
-		case key == "state":
-			state = value
-		case key == "mode" && name == child && (state == "INSTALLED" || state == "REKEYING"):
-			up, tunnel = up || value == "TRANSPORT", tunnel || value != "TRANSPORT"
+	for _, sa := range sections(sections(sections(listed...)...)...) { // the IKE SA, "child-sas", the child
+		if state := text(sa, "state"); text(sa, "name") == child && (state == "INSTALLED" || state == "REKEYING") {
+			up, tunnel = up || text(sa, "mode") == "TRANSPORT", tunnel || text(sa, "mode") != "TRANSPORT"
 		}
-	})
+	}
 	if tunnel && !up {
-		_ = h.call(d, "terminate", encode("child=? timeout=-1", child), "", nil) // so that a mended peer is noticed
+		_, _ = d.call("terminate", message("child", child, "timeout", -1), "") // so that a mended peer is noticed
 		err = errors.New("the peer insists on tunnel mode; set mode = transport there, and use no NAT")
 	}
 	return up, err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"runtime"
@@ -13,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/strongswan/govici/vici"
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
@@ -126,21 +128,20 @@ func (h *Host) run(ctx context.Context, d *daemon) error {
 
 // call runs one command on a connection of its own. A charon that hangs is
 // killed, to be started again.
-func (h *Host) call(d *daemon, command string, request message, stream string, visit visitor) error {
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+func (d *daemon) call(command string, request *vici.Message, stream string) (events []*vici.Message, err error) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", d.jail.path(socket))
+	if err == nil {
+		events, err = call(ctx, conn, command, request, stream)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) || ctx.Err() != nil {
+		_ = d.process.Kill()
+	}
 	if err != nil {
-		return err
+		err = fmt.Errorf("charon's command %s: %w", command, err)
 	}
-	conn := os.NewFile(uintptr(fd), "VICI")
-	defer conn.Close()
-	hung := time.AfterFunc(patience, func() { _ = d.process.Kill() })
-	if err = syscall.Connect(fd, &syscall.SockaddrUnix{Name: d.jail.path(socket)}); err == nil {
-		err = call(conn, command, request, stream, visit)
-	}
-	if hung.Stop(); err != nil {
-		return fmt.Errorf("charon's command %s: %w", command, err)
-	}
-	return nil
+	return events, err
 }
 
 func isClosed(c <-chan struct{}) bool {

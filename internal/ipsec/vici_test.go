@@ -1,67 +1,84 @@
 package ipsec
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
-	"io"
+	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/strongswan/govici/vici"
 )
 
-// sample is written out by hand, so that the encoder and decoder cannot share a mistake.
-const sample = "\x03\x01a\x00\x02on" + "\x01\x01s" + "\x04\x01l\x05\x00\x01x\x05\x00\x00\x06" + "\x02"
+// Packets are written out by hand, so that nothing shares a mistake with govici.
+const (
+	confirm = "\x05"
+	logLine = "\x07\x0bcontrol-log\x03\x03msg\x00\x03why"
+	refusal = "\x01\x03\x07success\x00\x02no\x03\x06errmsg\x00\x09it failed"
+)
 
-func TestMessage(t *testing.T) {
-	if got := encode("a=on s{ l[ x ? ] }", ""); got != sample {
-		t.Errorf("encoded as %q", got)
-	}
-	got := ""
-	if err := walk(sample, func(depth int, key, value string) { got += fmt.Sprintf("%d %s=%s;", depth, key, value) }); err != nil || got != "0 a=on;1 l=x;1 l=;" {
-		t.Errorf("decoded as %q, %v", got, err)
-	}
-	deep := strings.Repeat("\x01\x00", maxDepth+1) + strings.Repeat("\x02", maxDepth+1)
-	for _, bad := range []string{"\x00", "\x07", "\x02", "\x01\x00", "\x03\x01a\x00", "\x03\x01a\x00\x02o", "\x05\x00\x00", "\x04\x00", "\x04\x00\x03\x00\x00\x00\x06", deep} {
-		if walk(bad, func(int, string, string) {}) == nil {
-			t.Errorf("%q was accepted", bad)
-		}
-	}
-}
-
-func frames(packets ...message) (stream []byte) {
+func frames(packets ...string) (stream []byte) {
 	for _, p := range packets {
 		stream = append(binary.BigEndian.AppendUint32(stream, uint32(len(p))), p...)
 	}
 	return stream
 }
 
-func replay(stream []byte, visit visitor) error {
-	return call(struct {
-		io.Reader
-		io.Writer
-	}{bytes.NewReader(stream), io.Discard}, "initiate", "", "control-log", visit)
+// replay answers the subscription, and then the command with all of stream at once.
+func replay(t *testing.T, stream []byte, hangUp bool) ([]*vici.Message, error) {
+	ours, charon := net.Pipe()
+	go func() {
+		defer charon.Close()
+		request := make([]byte, 256)
+		for _, answer := range [][]byte{frames(confirm), stream} {
+			_, _ = charon.Read(request)
+			_, _ = charon.Write(answer)
+		}
+		if !hangUp {
+			_, _ = charon.Read(request)
+		}
+	}()
+	return call(t.Context(), ours, "initiate", message(), "control-log")
 }
 
-var refusal = frames("\x05", named(event, "control-log")+encode("msg=why"), "\x01"+encode("success=no errmsg=?", "it failed"))
-
 func TestCallReportsEventsAndRefusal(t *testing.T) {
+	const lines = 300
+	events, err := replay(t, frames(append(slices.Repeat([]string{logLine}, lines), refusal)...), false)
 	heard := ""
-	if err := replay(refusal, func(_ int, _, value string) { heard += value }); heard != "why" || fmt.Sprint(err) != "it failed" {
+	for _, e := range events {
+		heard += text(e, "msg")
+	}
+	if heard != strings.Repeat("why", lines) || fmt.Sprint(err) != "it failed" {
 		t.Errorf("heard %q, %v", heard, err)
 	}
 }
 
+func TestEverySettingReachesCharon(t *testing.T) {
+	got := new(Config).connection(netip.MustParseAddrPort("192.0.2.2:3260"), "iqn.2026-01.com.example:host").String()
+	for _, want := range []string{"version = 2", "rekey_packets = 2000000000", "id = @iqn.2026-01.com.example:host", "dynamic[17/3260]"} {
+		if !strings.Contains(got, want) {
+			t.Errorf("no %q in\n%s", want, got)
+		}
+	}
+}
+
 func FuzzVICI(f *testing.F) {
-	f.Add(refusal)
-	f.Add(frames("\x05", named(event, "list-sa")+new(Config).connection(netip.MustParseAddrPort("192.0.2.2:3260"), "host"), "\x01"+sample))
+	f.Add(frames(logLine, refusal))
 	f.Add([]byte("\xff\xff\xff\xff"))
+	for _, bad := range []string{"\x00", "\x07", "\x02", "\x01\x00", "\x03\x01a\x00", "\x03\x01a\x00\x02o", "\x05\x00\x00", "\x04\x00", "\x04\x00\x03\x00\x00\x00\x06"} {
+		f.Add(frames("\x01" + bad))
+	}
+	f.Add(frames(""))
 	f.Fuzz(func(t *testing.T, stream []byte) {
+		events, _ := replay(t, stream, true)
 		total := 0
-		_ = replay(stream, func(depth int, _, value string) {
-			if total += len(value); depth < 0 || depth > maxDepth || total > len(stream) {
-				t.Fatalf("depth %d, and %d bytes of values from %d", depth, total, len(stream))
-			}
-		})
+		for _, m := range append(sections(events...), events...) {
+			total += len(text(m, "msg"))
+		}
+		if total > len(stream) {
+			t.Fatalf("%d bytes of values from %d", total, len(stream))
+		}
 	})
 }

@@ -2,10 +2,8 @@ package network
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
-	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -24,16 +22,12 @@ func (n *Network) dialThroughProxy(ctx context.Context, portal rootpath.Portal, 
 	proxy := n.cfg.Settings.Policy.Proxy
 	socket, err := n.dial(ctx, proxy.Portal, netdev)
 	if err == nil {
-		stop := context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })
-		if err = proxy.Connect(socket, portal); stop() && err == nil {
-			return socket, nil
-		}
-		err = errors.Join(err, socket.Close())
+		err = proxy.Connect(ctx, socket, portal)
 	}
-	if err == nil {
-		err = ctx.Err()
+	if err != nil {
+		return nil, fmt.Errorf("through SOCKS proxy %v: %w", proxy.Portal, err)
 	}
-	return nil, fmt.Errorf("through SOCKS proxy %v: %w", proxy.Portal, err)
+	return socket, nil
 }
 
 // admitRemotely leaves a name for the proxy to resolve, unless the policy needs

@@ -11,7 +11,7 @@ import (
 // parseTime reads seconds, or a duration with its unit.
 func parseTime(v string, to *time.Duration) error {
 	text := v
-	if strings.Trim(v, "+.0123456789") == "" {
+	if _, err := strconv.ParseFloat(v, 64); err == nil {
 		text += "s"
 	}
 	d, err := time.ParseDuration(text)
@@ -23,9 +23,7 @@ func parseTime(v string, to *time.Duration) error {
 }
 
 // withoutBrackets reads [2001:db8::]/32 and [2001:db8::/32] alike.
-func withoutBrackets(v string) string {
-	return strings.ReplaceAll(strings.ReplaceAll(v, "[", ""), "]", "")
-}
+func withoutBrackets(v string) string { return strings.NewReplacer("[", "", "]", "").Replace(v) }
 
 func parseChoice(v string, to *string, choices ...string) error {
 	i := slices.IndexFunc(choices, func(c string) bool { return strings.EqualFold(c, v) })

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/jsimonetti/rtnetlink/v2"
 	"github.com/mdlayher/netlink"
@@ -43,12 +44,7 @@ type Link struct {
 
 // Has reports whether prefix is one of Addrs.
 func (l *Link) Has(prefix netip.Prefix) bool {
-	for _, a := range l.Addrs {
-		if a.Prefix == prefix {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(l.Addrs, func(a Addr) bool { return a.Prefix == prefix })
 }
 
 // Addr is an address of a link that is fit to reach other hosts: neither
@@ -162,8 +158,7 @@ func setLink(what string, m *rtnetlink.LinkMessage) error {
 // create are the flags of a request that fails with EEXIST rather than replace.
 const create = netlink.Create | netlink.Excl
 
-// request has a socket of its own, so that it never queues behind another
-// link's. rtnetlink's Conn would add the code of every other kind of message.
+// request has a socket of its own, so that it never queues behind another link's.
 func request(m rtnetlink.Message, kind netlink.HeaderType, flags netlink.HeaderFlags) error {
 	_, err := execute(m, kind, flags|netlink.Acknowledge)
 	return err

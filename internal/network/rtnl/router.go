@@ -5,11 +5,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"golang.org/x/net/ipv6"
 
 	"github.com/iscsiboot/iscsiboot/internal/backoff"
 )
@@ -45,38 +46,33 @@ func AskRouter(ctx context.Context, index int) (*Advert, error) {
 }
 
 func askRouter(ctx context.Context, index int) (*Advert, error) {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_ICMPV6)
+	socket, err := new(net.ListenConfig).ListenPacket(ctx, "ip6:58", "::") // ICMPv6
 	if err != nil {
 		return nil, err
 	}
-	file := os.NewFile(uintptr(fd), "icmpv6")
-	defer file.Close()
-	conn, err := file.SyscallConn()
-	if err = errors.Join(err,
-		unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, neighbourHopLimit),
-		unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT, 1)); err != nil {
+	defer socket.Close()
+	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
+	conn := ipv6.NewPacketConn(socket)
+	if err := conn.SetControlMessage(ipv6.FlagHopLimit|ipv6.FlagInterface, true); err != nil {
 		return nil, err
 	}
-	defer context.AfterFunc(ctx, func() { _ = file.Close() })()
-	allRouters := &unix.SockaddrInet6{Addr: netip.IPv6LinkLocalAllRouters().As16(), ZoneId: uint32(index)}
-	packet, control := make([]byte, 4096), make([]byte, unix.CmsgSpace(4))
+	onLink := &ipv6.ControlMessage{HopLimit: neighbourHopLimit, IfIndex: index}
+	packet := make([]byte, 4096)
 	for delay := (backoff.Backoff{First: firstResolicit, Max: maxResolicit}); ; {
-		var advert *Advert
 		// A failure to send is a lost packet: the link may be changing.
-		_ = conn.Control(func(fd uintptr) { _ = unix.Sendto(int(fd), []byte{routerSolicitation, 7: 0}, 0, allRouters) })
-		_ = file.SetReadDeadline(time.Now().Add(delay.Next()))
-		for err = nil; err == nil && advert == nil; {
-			err = conn.Read(func(fd uintptr) bool {
-				n, _, _, from, err := unix.Recvmsg(int(fd), packet, control, 0)
-				if sender, ok := from.(*unix.SockaddrInet6); ok && err == nil && int(sender.ZoneId) == index &&
-					binary.NativeEndian.Uint32(control[unix.CmsgLen(0):]) == neighbourHopLimit {
-					advert = parseAdvert(netip.AddrFrom16(sender.Addr), packet[:n])
+		_, _ = conn.WriteTo([]byte{routerSolicitation, 7: 0}, onLink, &net.IPAddr{IP: net.IPv6linklocalallrouters})
+		for _ = conn.SetReadDeadline(time.Now().Add(delay.Next())); ; {
+			n, got, from, err := conn.ReadFrom(packet)
+			if errors.Is(err, os.ErrDeadlineExceeded) {
+				break
+			} else if err != nil {
+				return nil, err
+			}
+			if sender, ok := from.(*net.IPAddr); ok && got != nil && got.IfIndex == index && got.HopLimit == neighbourHopLimit {
+				if advert := parseAdvert(addrOf(sender.IP), packet[:n]); advert != nil {
+					return advert, nil
 				}
-				return !errors.Is(err, unix.EAGAIN)
-			})
-		}
-		if !errors.Is(err, os.ErrDeadlineExceeded) {
-			return advert, err
+			}
 		}
 	}
 }

@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"golang.org/x/net/dns/dnsmessage"
 )
 
 const (
@@ -114,7 +116,7 @@ func (r relay) serve(ctx context.Context, conn net.Conn) {
 		if answer == nil {
 			return
 		}
-		if answer.code() == success {
+		if answer.header.RCode == dnsmessage.RCodeSuccess {
 			_, _ = conn.Write(framed(answer.asAnswerTo(query)))
 			return
 		}
@@ -152,9 +154,9 @@ func (r relay) race(ctx context.Context, query *message) (denial *message) {
 			heard++
 			switch {
 			case answer == nil:
-			case answer.code() == success:
+			case answer.header.RCode == dnsmessage.RCodeSuccess:
 				return answer
-			case denial == nil || answer.code() == noSuchName:
+			case denial == nil || answer.header.RCode == dnsmessage.RCodeNameError:
 				denial = answer
 			}
 		}

@@ -10,9 +10,9 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"net"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -297,10 +297,9 @@ func sameLease(a, b *dhcp.Lease) bool {
 	if a == b || a == nil || b == nil {
 		return a == b
 	}
-	public := func(l dhcp.Lease) string {
-		l.Acquired, l.Renew, l.Rebind, l.Duration = time.Time{}, 0, 0, 0
-		text, _ := json.Marshal(l) // every field can be encoded
-		return string(text)
+	timeless := func(l dhcp.Lease) dhcp.Lease {
+		l.Acquired, l.Renew, l.Rebind, l.Duration, l.Counter = time.Time{}, 0, 0, 0, 0
+		return l
 	}
-	return a.RootPath == b.RootPath && a.Credentials == b.Credentials && public(*a) == public(*b)
+	return reflect.DeepEqual(timeless(*a), timeless(*b))
 }

@@ -77,14 +77,7 @@ func Lines(data []byte) ([]string, error) {
 // split always returns at least one line. CR CR LF is what CRLF becomes when
 // it is converted twice.
 func split(text string) []string {
-	var lines []string
-	for line := range strings.SplitAfterSeq(text, "\n") {
-		if rest, ended := strings.CutSuffix(line, "\n"); ended {
-			line = strings.TrimSuffix(strings.TrimSuffix(rest, "\r"), "\r")
-		}
-		lines = append(lines, strings.Split(line, "\r")...)
-	}
-	return lines
+	return strings.Split(strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text), "\n")
 }
 
 // decode converts UTF-16, which it knows by its mark or else by two leading
