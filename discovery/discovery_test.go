@@ -133,9 +133,10 @@ func TestOrderIgnoresArrival(t *testing.T) {
 		want = append(want, o.Candidate)
 	}
 	want[0].Others, want[4].Others = []Origin{offers[8].Origin}, []Origin{offers[7].Origin}
+	random := rand.New(rand.NewPCG(1, 1))
 	for range 100 {
 		var arrived []*offer
-		for _, i := range rand.Perm(len(offers)) {
+		for _, i := range random.Perm(len(offers)) {
 			arrived = append(arrived, new(offers[i]))
 		}
 		var got []Candidate

@@ -24,6 +24,13 @@ func (o *offer) url() string {
 	return o.answer.URL
 }
 
+func (o *offer) group() int {
+	if o.PortalGroup == nil {
+		return -1
+	}
+	return int(*o.PortalGroup)
+}
+
 // rank sorts offers and merges duplicates. Every field takes part in the
 // comparison, so the order in which they arrived leaves no trace.
 func rank(offers []*offer) []*offer {
@@ -40,6 +47,9 @@ func rank(offers []*offer) []*offer {
 			cmp.Compare(a.Target, b.Target),
 			cmp.Compare(a.Portal.Host, b.Portal.Host),
 			cmp.Compare(a.url(), b.url()),
+			cmp.Compare(a.Source, b.Source),
+			cmp.Compare(a.Alias, b.Alias),
+			a.group()-b.group(),
 		)
 	})
 	var merged []*offer

@@ -103,6 +103,9 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 // accelerator picks KVM if the processor supports it: some virtual machines
 // have a /dev/kvm that opens but cannot run an ordinary kernel.
 func accelerator() []string {
+	if os.Getenv("ISCSIBOOT_LAB_ICOUNT") != "" {
+		return []string{"-accel", "tcg", "-icount", "shift=0"}
+	}
 	cpuinfo, _ := os.ReadFile("/proc/cpuinfo")
 	flags := strings.Fields(string(cpuinfo))
 	capable := slices.Contains(flags, "vmx") || slices.Contains(flags, "svm")
