@@ -10,7 +10,7 @@ import (
 )
 
 // hostSettings are what a supervisor changes during an outage.
-const hostSettings = "cat /proc/sys/vm/watermark_*_factor; cut -d' ' -f41 " + supervisorDir + "/task/*/stat"
+const hostSettings = "cat /proc/sys/vm/watermark_*_factor /proc/sys/vm/percpu_pagelist_high_fraction; cut -d' ' -f41 " + supervisorDir + "/task/*/stat"
 
 // swapsOverAnOutage takes the target away, has a program outgrow the memory
 // meanwhile, and waits until the host runs again.
@@ -101,6 +101,8 @@ func TestBootRestartsItsSupervisor(t *testing.T) {
 	g.Must("echo one >/file && sync")
 	target.Kill()
 	awaitLog(g, "is down", 2)
+	// No processor may now set aside the pages that the network card needs.
+	g.Must("awk '$1 == \"high:\" {high = $2} $1 == \"batch:\" && high > 4 * $2 {exit 1}' /proc/zoneinfo")
 	crashSupervisor(g, "KILL")
 
 	// It also knows the disk.

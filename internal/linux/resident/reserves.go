@@ -1,7 +1,6 @@
 package resident
 
 import (
-	"bytes"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -22,27 +21,70 @@ import (
 // Real-time tasks may take half of what the kernel keeps back (gfp_to_alloc_flags).
 // That is of no use while the limit is boosted above what is free, and kswapd, which
 // would end the boost, waits for the disk. So the boost is turned off meanwhile.
+//
+// The network card needs the last quarter for its receive buffers. Since Linux 6.7
+// one allocation can move more than that to a processor's own list of free pages
+// (nr_pcp_alloc), where no limit counts it. virtio_net then stops receiving until
+// it has reclaimed memory (refill_work), which waits for the disk. So those lists
+// are kept short meanwhile, which also has the kernel drain them (decay_pcp_high).
 type Reserves struct {
 	mu    sync.Mutex
 	holds int
 	// threads is listed beforehand, as the files are opened: that takes memory too.
-	threads      []int
-	created      int
-	boost, scale *os.File
-	savedBoost   []byte
+	threads             []int
+	created             int
+	boost, scale, lists sysctl
+}
+
+// sysctl is a setting of the kernel's memory, which may be changed for a while.
+type sysctl struct {
+	file *os.File
+	// saved is nil unless it has been changed.
+	saved []byte
+}
+
+func openSysctl(name string) sysctl {
+	file, _ := os.OpenFile("/proc/sys/vm/"+name, os.O_RDWR, 0)
+	return sysctl{file: file}
+}
+
+func (s *sysctl) read() []byte {
+	value := make([]byte, 16)
+	n, _ := s.file.ReadAt(value, 0) // it ends early, with an error
+	return value[:n]
+}
+
+func (s *sysctl) write(value []byte) { _, _ = s.file.WriteAt(value, 0) }
+
+// change reports whether the setting had another value.
+func (s *sysctl) change(value string) bool {
+	was := s.read()
+	if len(was) == 0 || string(was) == value {
+		return false
+	}
+	s.saved = was
+	s.write([]byte(value))
+	return true
+}
+
+func (s *sysctl) restore() {
+	if s.saved != nil {
+		s.write(s.saved)
+	}
+	s.saved = nil
 }
 
 // NewReserves does what it may, and leaves out the rest.
 func NewReserves() *Reserves {
-	r := &Reserves{}
-	r.boost, _ = os.OpenFile("/proc/sys/vm/watermark_boost_factor", os.O_RDWR, 0)
-	r.scale, _ = os.OpenFile("/proc/sys/vm/watermark_scale_factor", os.O_RDWR, 0)
+	r := &Reserves{boost: openSysctl("watermark_boost_factor"), scale: openSysctl("watermark_scale_factor"), lists: openSysctl("percpu_pagelist_high_fraction")}
 	r.Prepare()
 	return r
 }
 
 // Close is for when nothing holds the reserves.
-func (r *Reserves) Close() { _, _ = r.boost.Close(), r.scale.Close() }
+func (r *Reserves) Close() {
+	_, _, _ = r.boost.file.Close(), r.scale.file.Close(), r.lists.file.Close()
+}
 
 // Prepare takes note of new threads.
 func (r *Reserves) Prepare() {
@@ -73,12 +115,10 @@ func (r *Reserves) Hold() (release func()) {
 	r.mu.Lock()
 	r.holds++
 	r.schedule(true)
-	if was := readSysctl(r.boost); len(was) > 0 && !bytes.Equal(was, []byte("0\n")) {
-		r.savedBoost = was
-		_, _ = r.boost.WriteAt([]byte("0\n"), 0)
-		// Any write of this one ends a boost that is in force (setup_per_zone_wmarks).
-		_, _ = r.scale.WriteAt(readSysctl(r.scale), 0)
+	if r.boost.change("0\n") {
+		r.scale.write(r.scale.read()) // any write of this one ends a boost that is in force (setup_per_zone_wmarks)
 	}
+	r.lists.change("2147483647\n") // of a zone's pages, which leaves the least that the kernel allows
 	r.mu.Unlock()
 	r.Prepare()
 	return r.release
@@ -91,11 +131,9 @@ func (r *Reserves) release() {
 	if r.holds--; r.holds > 0 {
 		return
 	}
-	if r.savedBoost != nil {
-		_, _ = r.boost.WriteAt(r.savedBoost, 0)
-	}
+	r.boost.restore()
+	r.lists.restore()
 	// A real-time task that reclaims memory would starve the I/O that frees it.
-	r.savedBoost = nil
 	r.schedule(false)
 }
 
@@ -110,12 +148,6 @@ func (r *Reserves) schedule(urgent bool) {
 			_ = unix.SchedSetAttr(id, &attr, 0) // a control group may forbid it
 		}
 	}
-}
-
-func readSysctl(f *os.File) []byte {
-	value := make([]byte, 16)
-	n, _ := f.ReadAt(value, 0) // it ends early, with an error
-	return value[:n]
 }
 
 // UnlessDone holds the reserves from the limit on, until done is called. Memory
