@@ -109,16 +109,17 @@ func lockMemory() error {
 	for range ballastMiB { // in parts, since the runtime clears all of one that overlaps used pages
 		ballast = append(ballast, make([]byte, 1<<20))
 	}
-	above := fillHeap(2 * tableChunk) // a processor may have set some aside there
 	runtime.KeepAlive(below)
-	runtime.KeepAlive(above)
+	runtime.GC()
+	// The processor has set untouched pages aside. Its next ones come from what is now free.
+	fillHeap(processorPages * heapPage)
 	runtime.GOMAXPROCS(processors)
 	runtime.GC()
 	return lockMappings()
 }
 
-// heapPage is the runtime's own.
-const heapPage = 8 << 10
+// The runtime's page, and how many of them a processor takes at a time (pageCachePages).
+const heapPage, processorPages = 8 << 10, 64
 
 // fillHeap touches single pages, which fill every gap. Once they are free, later
 // allocations stay within them, since the runtime takes the lowest address it can.
