@@ -100,7 +100,7 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	return &Guest{l.t, vm}
 }
 
-// accelerator picks KVM if the processor supports it: some virtual machines
+// accelerator picks the instruction clock on request, or else KVM if the processor supports it: some virtual machines
 // have a /dev/kvm that opens but cannot run an ordinary kernel.
 func accelerator() []string {
 	if os.Getenv("ISCSIBOOT_LAB_ICOUNT") != "" {

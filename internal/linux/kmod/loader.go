@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 
@@ -111,20 +110,19 @@ func (l *loader) load(ctx context.Context, name string, parents []string) error 
 }
 
 func insert(name, parameters string) error {
-	fd, err := unix.Open(filepath.Join(Dir, name+".ko"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	f, err := os.Open(filepath.Join(Dir, name+".ko"))
 	if err != nil {
 		return err
 	}
-	defer unix.Close(fd)
+	defer f.Close()
 	// The kernel notices a second load only after it has read and verified the
 	// whole file, so callers take turns. Without the lock it is merely slower.
-	_ = unix.Flock(fd, unix.LOCK_EX)
+	_ = unix.Flock(int(f.Fd()), unix.LOCK_EX)
 	if loaded(name) {
 		return nil
 	}
-	defer yield()()
 	for {
-		switch err := unix.FinitModule(fd, parameters, 0); {
+		switch err := unix.FinitModule(int(f.Fd()), parameters, 0); {
 		case errors.Is(err, unix.EINTR):
 		case errors.Is(err, unix.EEXIST):
 			return nil
@@ -135,20 +133,3 @@ func insert(name, parameters string) error {
 }
 
 func processor() string { return sysfs.Text("/sys/devices/system/cpu", "modalias") }
-
-// yield lets the process's other threads go first. Verifying and linking a module
-// is long work, which on one processor then fills the waits for the network
-// instead of delaying each packet.
-func yield() (restore func()) {
-	const lowest, bias = 19, 20 // the system call returns 20 less the nice value
-	// Linux gives each thread a priority of its own.
-	runtime.LockOSThread()
-	was, err := unix.Getpriority(unix.PRIO_PROCESS, 0)
-	if err != nil || unix.Setpriority(unix.PRIO_PROCESS, 0, lowest) != nil {
-		return runtime.UnlockOSThread
-	}
-	return func() {
-		_ = unix.Setpriority(unix.PRIO_PROCESS, 0, bias-was) // whoever may load modules may do this
-		runtime.UnlockOSThread()
-	}
-}

@@ -4,36 +4,19 @@
 package sysfs
 
 import (
-	"errors"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
-
-	"golang.org/x/sys/unix"
 )
 
-// Read returns a whole file. A boot reads hundreds, and for each package os
-// would make ten system calls, most of them to enrol it with the poller.
+// Read returns a whole file.
 func Read(path string) string {
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, unix.EINTR) {
-		return Read(path)
-	} else if err != nil {
+	data, err := os.ReadFile(path)
+	if err != nil {
 		return ""
 	}
-	defer unix.Close(fd)
-	var text strings.Builder
-	for buffer := make([]byte, 512); ; {
-		switch n, err := unix.Read(fd, buffer); {
-		case errors.Is(err, unix.EINTR):
-		case err != nil:
-			return ""
-		case n == 0:
-			return text.String()
-		default:
-			text.Write(buffer[:n])
-		}
-	}
+	return string(data)
 }
 
 // Text returns a file's value without the white space round it.

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
@@ -58,12 +56,12 @@ func write(level int, line string) {
 // writeKernelLog opens the log for each record, because the kernel throttles
 // each open file to ten records in five seconds.
 func writeKernelLog(record string) bool {
-	fd, err := unix.Open("/dev/kmsg", unix.O_WRONLY|unix.O_CLOEXEC, 0)
+	f, err := os.OpenFile("/dev/kmsg", os.O_WRONLY, 0)
 	if err != nil {
 		return false
 	}
-	defer unix.Close(fd)
-	_, err = unix.Write(fd, []byte(record))
+	defer f.Close()
+	_, err = f.WriteString(record)
 	return err == nil
 }
 

@@ -12,8 +12,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/initramfs"
 	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
@@ -72,23 +70,13 @@ func RunWorker() int {
 		}
 	}
 	if supervised == nil {
-		inBackground(free)
+		free()
 		return 0
 	}
 	daemon.ServeRoot(context.Background())
-	defer daemon.KeepStandby(supervised, func() { inBackground(func() { daemon.Harden(); free() }) })()
+	defer daemon.KeepStandby(supervised, func() { daemon.Harden(); free() })()
 	supervising.Wait()
 	return 0
-}
-
-// inBackground leaves the processor to the root's init while chores run. A lost
-// connection is still mended at once, since init then waits for the disk.
-func inBackground(chores func()) {
-	const lowest = 19
-	// The worker is a process group of its own, and this reaches all its threads.
-	_ = unix.Setpriority(unix.PRIO_PGRP, 0, lowest)
-	chores()
-	_ = unix.Setpriority(unix.PRIO_PGRP, 0, 0)
 }
 
 // attachAndMount mounts the root on newRoot and returns the path of its init.
