@@ -1,4 +1,4 @@
-# docs/testing.md explains these targets.
+# make help lists the targets.
 
 export PATH := $(PATH):/usr/local/go/bin
 export CGO_ENABLED := 0
@@ -12,61 +12,69 @@ MAX_BYTES := 7340032
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
 
-.PHONY: bench install deb dist soak trials build test demo lint fuzz size cross clean storm
+.PHONY: help quick bench install deb dist soak trials build test demo lint fuzz size cross clean storm
 
-build:
+build: ## Build the commands into bin/, static and stripped
 	scripts/build -o bin/ ./cmd/...
 
-dist:
+help: ## List these targets
+	@awk -F':.*## ' '/^[a-z-]+:.*## / { printf "%-8s %s\n", $$1, $$2 }' Makefile
+
+dist: ## Build a release for five architectures into dist/
 	scripts/dist
 
-install: build
+install: build ## Install under DESTDIR and PREFIX
 	packaging/install
 
-deb: build
+deb: build ## Build the Debian package
 	scripts/deb
 
-test:
+test: ## Run every test; TESTFLAGS='-v -run Boot' goes to go test
 	@scripts/install-packages test
 	scripts/as-root env CGO_ENABLED=0 $(TEST) $(TESTFLAGS) ./...
 
-demo:
+# These mostly wait for timers, so many can share a core. The race detector needs cgo.
+quick: ## Run the tests that need no guest, with the race detector
+	@scripts/install-packages quick
+	scripts/as-root env CGO_ENABLED=1 go test -count=1 -race -short -p 8 -parallel 8 $(TESTFLAGS) ./...
+
+demo: ## Boot a guest that has no disk and knows only its name
 	@scripts/install-packages demo
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo
 
-bench: size
+bench: size ## Boot iscsiboot and each peer in turn; BENCHFLAGS=-h lists the options
 	@scripts/install-packages test
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/bench $(BENCHFLAGS)
 
-soak:
+soak: ## Throw 200 faults each at tgt and LIO, on each of KERNELS; SOAKFLAGS=-h lists the options
 	@scripts/install-packages test
 	@for kernel in $(KERNELS); do \
 		scripts/as-root env CGO_ENABLED=0 ISCSIBOOT_LAB_KERNEL=$$kernel go run ./internal/lab/soak $(SOAKFLAGS) || exit; done
 
-trials:
+trials: ## Run the outages with swap ten times on each of KERNELS, and the multipath roots
 	@scripts/install-packages test
 	for kernel in $(KERNELS); do scripts/as-root env CGO_ENABLED=0 ISCSIBOOT_LAB_KERNEL=$$kernel \
 		go test -count=10 -timeout 2h -parallel 2 -v -run RecoveryWith ./test || exit; done
 	scripts/as-root env CGO_ENABLED=0 $(TEST) -tags trials -v -run MultipathRoot ./test
 
-storm:
+storm: ## Have 200 hosts resolve at once
 	@scripts/install-packages test
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/storm $(STORMFLAGS)
 
-lint:
+lint: ## Run gofmt, shellcheck and golangci-lint
 	@scripts/install-packages lint
 	scripts/lint
 
-fuzz:
+fuzz: ## Run each fuzz target for FUZZTIME
 	scripts/as-root env CGO_ENABLED=0 scripts/fuzz $(FUZZTIME)
 
-size: build
+size: build ## Build, and fail if the agent is over 7 MiB
 	@bytes=$$(wc -c <bin/iscsiboot) && echo "bin/iscsiboot: $$bytes bytes; the limit is $(MAX_BYTES)" && \
 		[ $$bytes -le $(MAX_BYTES) ]
 
 # With the flags of a release, so that the tests of other architectures reuse the work.
-cross:
+cross: ## Compile for 386, arm, arm64 and riscv64
 	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch scripts/build ./... || exit; done
 
-clean:
+clean: ## Remove bin/ and dist/
 	rm -rf bin dist

@@ -10,6 +10,7 @@ import (
 // These boots start as a uinit, whose code differs by architecture, and then
 // go on as any image does.
 func TestOtherArchitectures(t *testing.T) {
+	lab.NeedsGuest(t)
 	t.Parallel()
 	for arch, machine := range map[string]string{"386": "i686", "arm64": "aarch64"} {
 		t.Run(arch, func(t *testing.T) {

@@ -18,6 +18,7 @@ func readsAfterRestart(t *testing.T, g *lab.Guest, target *lab.Tgt) {
 }
 
 func TestURootUinit(t *testing.T) {
+	lab.NeedsGuest(t)
 	t.Parallel()
 	for _, c := range []struct {
 		name, rootPath, found string

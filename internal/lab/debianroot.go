@@ -50,6 +50,7 @@ type Debian struct {
 // is built once and kept in the user's cache; the copy costs nothing.
 func (l *Lab) Debian(packages ...string) *Debian {
 	l.t.Helper()
+	NeedsGuest(l.t)
 	Need(l.t, "mmdebstrap", "mmdebstrap")
 	root, err := cachedRoot(basePackages, bootstrap)
 	check(l.t, err)

@@ -24,6 +24,7 @@ type Kernel struct {
 // package that ISCSIBOOT_LAB_KERNEL names.
 func DebianKernel(t T) Kernel {
 	t.Helper()
+	NeedsGuest(t)
 	Need(t, "depmod", "kmod")
 	Need(t, "xz", "xz-utils")
 	root := Package(t, kernelPackage())
@@ -41,6 +42,7 @@ func KernelFor(t T, arch string) Kernel {
 	if native(arch) {
 		return DebianKernel(t)
 	}
+	NeedsGuest(t)
 	k, err := findKernel(foreignPackage(t, arch, foreign[arch].kernel))
 	check(t, err)
 	k.Vmlinux = ""

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"testing"
 	"time"
 	"unicode"
 )
@@ -67,6 +68,14 @@ func New(t T) *Lab {
 		file=/proc/sys/net/${key%=*}; [ ! -e $file ] || echo ${key#*=} >$file; done`)
 	l.Net = l.Segment("192.0.2.0/24", "2001:db8::/64")
 	return l
+}
+
+// NeedsGuest ends a test under -short, which make quick passes. Whatever starts a
+// guest calls it, and so may a test that builds much before that.
+func NeedsGuest(t T) {
+	if test, ok := t.(testing.TB); ok && testing.Short() {
+		test.SkipNow()
+	}
 }
 
 // File writes a new file in the lab's directory and returns its path.

@@ -36,11 +36,11 @@ func main() {
 				r.soak(kind, *faults, *only)
 			}
 		}
-		for _, keeper := range []string{"iscsiboot", "iscsid"} {
+		for _, daemon := range []string{"iscsiboot", "iscsid"} {
 			if *restarts > 0 {
 				r := newRig(t, "tgt", *seed)
-				r.attach(keeper)
-				r.soak(keeper, *restarts, "target restart")
+				r.attach(daemon)
+				r.soak(daemon, *restarts, "target restart")
 			}
 		}
 	}))
@@ -63,16 +63,16 @@ func (r *rig) soak(name string, faults int, only string) {
 		times := slices.Sorted(slices.Values(resumed[fault]))
 		fmt.Printf("%-10s %-20s %6d %7.2f %7.2f\n", name, fault, len(times), times[len(times)/2], times[len(times)-1])
 	}
-	fmt.Printf("%-10s %d records, none failed, lost or astray; %s\n\n", name, writes, footprint(r.guest, r.keeper))
+	fmt.Printf("%-10s %d records, none failed, lost or astray; %s\n\n", name, writes, footprint(r.guest, r.daemon))
 	r.guest.Kill()
 	for _, h := range r.heads {
 		h.end()
 	}
 }
 
-// footprint measures the keeper's memory, and its wake-ups once it has been idle for a while.
-func footprint(g *lab.Guest, keeper string) string {
-	f := strings.Fields(g.Must(`sum() { for p in $(pidof ` + keeper + `); do cat /proc/$p/$1; done | awk "/$2/"'{n += $2} END {print n}'; }
+// footprint measures the daemon's memory, and its wake-ups once it has been idle for a while.
+func footprint(g *lab.Guest, daemon string) string {
+	f := strings.Fields(g.Must(`sum() { for p in $(pidof ` + daemon + `); do cat /proc/$p/$1; done | awk "/$2/"'{n += $2} END {print n}'; }
 		sleep 10; a=$(sum 'task/*/status' ^voluntary); sleep 30; echo $(sum status VmHWM) $(($(sum 'task/*/status' ^voluntary) - a))`))
 	return fmt.Sprintf("at most %s KiB resident; %s wake-ups in 30 idle seconds", f[0], f[1])
 }

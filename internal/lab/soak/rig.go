@@ -36,7 +36,7 @@ type rig struct {
 	t      lab.T
 	rand   *rand.Rand
 	guest  *lab.Guest
-	keeper string
+	daemon string
 	heads  [2]head
 	load   *lab.Load
 	hog    lab.Hog
@@ -82,8 +82,8 @@ func (r *rig) check(err error) {
 }
 
 // attach starts the load too.
-func (r *rig) attach(keeper string) {
-	if r.keeper = keeper; keeper == "iscsid" {
+func (r *rig) attach(daemon string) {
+	if r.daemon = daemon; daemon == "iscsid" {
 		// With its defaults, less the two minutes after which it fails I/O.
 		r.guest.Must(`set -e; mkdir -p /etc/iscsi /run/lock; udhcpc -q
 			echo InitiatorName=` + initiator + ` >/etc/iscsi/initiatorname.iscsi
@@ -109,7 +109,7 @@ func (r *rig) verify() int64 {
 	writes := r.load.Verify()
 	for line := range strings.Lines(r.guest.Console()) {
 		if strings.Contains(line, "I/O error") || strings.Contains(line, "error on swap") {
-			r.t.Fatalf("%s: %s", r.keeper, line)
+			r.t.Fatalf("%s: %s", r.daemon, line)
 		}
 	}
 	r.unchanged(data, r.load.Wrote)

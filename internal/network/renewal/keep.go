@@ -50,11 +50,11 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	var keepers []*keeper
+	var renewers []*renewer
 	saving := &sync.Mutex{}
 	for ctx.Err() == nil {
 		// Only those that run already: a new one reads the records by itself.
-		for _, k := range keepers {
+		for _, k := range renewers {
 			select {
 			case k.changed <- struct{}{}:
 			default:
@@ -62,9 +62,9 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 		}
 		all, err := recorded()
 		for _, h := range all {
-			if !slices.ContainsFunc(keepers, func(k *keeper) bool { return k.key == h.key() }) {
-				k := &keeper{key: h.key(), changed: make(chan struct{}, 1), saving: saving, trust: trust, log: log}
-				keepers = append(keepers, k)
+			if !slices.ContainsFunc(renewers, func(k *renewer) bool { return k.key == h.key() }) {
+				k := &renewer{key: h.key(), changed: make(chan struct{}, 1), saving: saving, trust: trust, log: log}
+				renewers = append(renewers, k)
 				running.Go(func() { k.run(ctx) })
 			}
 		}
@@ -77,8 +77,8 @@ func Keep(ctx context.Context, trust dhcp.Trust, log progress.Log) error {
 	return ctx.Err()
 }
 
-// keeper looks after one address family of one link.
-type keeper struct {
+// renewer looks after one address family of one link.
+type renewer struct {
 	key     key
 	changed chan struct{} // some record has
 	saving  *sync.Mutex   // both families share a record
@@ -92,7 +92,7 @@ type keeper struct {
 	other       string // the client that had the lease when last looked
 }
 
-func (k *keeper) run(ctx context.Context) {
+func (k *renewer) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		var timer <-chan time.Time
 		if wait, needed := k.step(ctx); needed {
@@ -107,7 +107,7 @@ func (k *keeper) run(ctx context.Context) {
 }
 
 // step does what is due, and says when to come again.
-func (k *keeper) step(ctx context.Context) (wait time.Duration, needed bool) {
+func (k *renewer) step(ctx context.Context) (wait time.Duration, needed bool) {
 	// A bug must cost one try, and not the process that reconnects the root disk.
 	defer func() {
 		if r := recover(); r != nil {
@@ -140,14 +140,14 @@ func (k *keeper) step(ctx context.Context) (wait time.Duration, needed bool) {
 }
 
 // assume goes on with lease, which is age old.
-func (k *keeper) assume(lease *dhcp.Lease, age time.Duration) {
+func (k *renewer) assume(lease *dhcp.Lease, age time.Duration) {
 	own := *lease
 	own.Acquired = time.Now().Add(-age)
 	k.lease, k.due = &own, own.Acquired.Add(max(own.Renew, leastPause))
 }
 
 // isOurs looks for another client, and reports a change.
-func (k *keeper) isOurs(h held) bool {
+func (k *renewer) isOurs(h held) bool {
 	was := k.other
 	switch k.other = h.otherClient(); {
 	case k.other == was:
@@ -163,7 +163,7 @@ func (k *keeper) isOurs(h held) bool {
 	return k.other == ""
 }
 
-func (k *keeper) extend(ctx context.Context, h held) {
+func (k *renewer) extend(ctx context.Context, h held) {
 	log := k.logFor(h)
 	// A client that has gone may have left a lifetime on the address.
 	if h.expires() {
@@ -206,7 +206,7 @@ func (k *keeper) extend(ctx context.Context, h held) {
 	}
 }
 
-func (k *keeper) logFor(h held) progress.Log {
+func (k *renewer) logFor(h held) progress.Log {
 	return func(verbose bool, line string) {
 		if k.log != nil {
 			k.log(verbose, "network: "+progress.Plain(h.link.Name)+": "+line)

@@ -53,18 +53,18 @@ func await(t *testing.T, what string, done func() bool) {
 	}
 }
 
-// keeper is a running Keep and its log.
-type keeper struct {
+// renewer is a running Keep and its log.
+type renewer struct {
 	t    *testing.T
 	stop func()
 	mu   sync.Mutex
 	log  string
 }
 
-func keep(t *testing.T) *keeper {
+func keep(t *testing.T) *renewer {
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
-	k := &keeper{t: t, stop: func() { cancel(); running.Wait() }}
+	k := &renewer{t: t, stop: func() { cancel(); running.Wait() }}
 	running.Go(func() {
 		err := renewal.Keep(ctx, dhcp.Trust{}, func(_ bool, line string) {
 			k.mu.Lock()
@@ -80,7 +80,7 @@ func keep(t *testing.T) *keeper {
 }
 
 // take returns what has been logged since the last call.
-func (k *keeper) take() (log string) {
+func (k *renewer) take() (log string) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	log, k.log = k.log, ""
@@ -88,7 +88,7 @@ func (k *keeper) take() (log string) {
 }
 
 // says waits for lines that come from now on, or have come since the last wait.
-func (k *keeper) says(lines ...string) {
+func (k *renewer) says(lines ...string) {
 	k.t.Helper()
 	log := ""
 	for _, line := range lines {
@@ -109,7 +109,7 @@ const renewed4, renewed6 = "renewed 192.0.2.50/24", "renewed 2001:db8::50/128"
 func TestOneKeeperFollowsTheLeases(t *testing.T) {
 	_, h := newHost(t)
 	first := keep(t)
-	await(t, "the keeper", func() bool { _, err := os.Stat("/run/iscsiboot/leases.keeper"); return err == nil })
+	await(t, "the renewer", func() bool { _, err := os.Stat("/run/iscsiboot/leases.keeper"); return err == nil })
 	second := keep(t)
 	getLeases(t)
 	first.says("eth0: "+renewed4, "eth0: "+renewed6)
@@ -118,7 +118,7 @@ func TestOneKeeperFollowsTheLeases(t *testing.T) {
 	t.Cleanup(func() { h.Must("sh", "-c", "ip link set san0 down; ip link set san0 name eth0") })
 	first.says("san0: "+renewed4, "san0: "+renewed6)
 	if log := second.take(); log != "" {
-		t.Errorf("the second keeper did not wait:\n%s", log)
+		t.Errorf("the second renewer did not wait:\n%s", log)
 	}
 	first.stop()
 	second.says(renewed4, renewed6)
