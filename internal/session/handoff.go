@@ -76,6 +76,11 @@ func (p *path) handOff(ctx context.Context, k *iscsitcp.Initiator, req login.Req
 		// leaves the kernel alone.
 		e.Conn, err = p.cfg.Login.Login(ctx, req, portals[i], func() (_ iscsi.ISID, err error) {
 			if e.kernel == nil {
+				if p.beforeKernel != nil {
+					if err := p.beforeKernel(); err != nil {
+						return iscsi.ISID{}, stage.Transient(stage.Kernel, stage.ExitOther, "%w", err)
+					}
+				}
 				if e.kernel, err = k.Create(p.supervisor.Tuning); err != nil {
 					return iscsi.ISID{}, stage.Final(stage.Kernel, stage.ExitKernel, "%w", err)
 				}

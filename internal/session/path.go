@@ -19,6 +19,8 @@ type path struct {
 	portals    []login.Candidate
 	// first is the path that a further one is beside.
 	first *path
+	// beforeKernel, if not nil, is called once a portal answers, and may call the new session off.
+	beforeKernel func() error
 
 	// device is the disk that the root path names, if any.
 	device  string

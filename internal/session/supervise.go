@@ -12,6 +12,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/linux/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
+	"github.com/iscsiboot/iscsiboot/internal/session/records"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -99,7 +100,7 @@ func (c *connector) connect(ctx context.Context, down time.Duration) (string, er
 		req.DialPatience = redialPatience
 	}
 	if p.record.Session == 0 {
-		if err := p.establish(ctx, p.supervisor.Kernel, req); err != nil {
+		if err := c.establish(ctx, req); err != nil {
 			return "", err
 		}
 		go c.with.Up(p.record.Session)
@@ -112,6 +113,27 @@ func (c *connector) connect(ctx context.Context, down time.Duration) (string, er
 		c.searchDelay.Reset()
 	}
 	return where.String(), err
+}
+
+// establish holds the lock from the kernel's first step until the record has the
+// session. A detach in between would take the path for pending, and leave that behind.
+func (c *connector) establish(ctx context.Context, req login.Request) error {
+	p, unlock := c.path, func() {}
+	defer func() { unlock() }()
+	p.beforeKernel = sync.OnceValue(func() error {
+		release, err := records.Lock(ctx)
+		if err != nil {
+			return err
+		} else if unlock = release; p.record.Removed() {
+			return records.ErrRemoved
+		}
+		return nil
+	})
+	if err := p.establish(ctx, p.supervisor.Kernel, req); err != nil {
+		return err
+	}
+	_ = p.record.Save() // the supervisor writes it again
+	return nil
 }
 
 // follow looks for a target that may have moved, beside the tries at the portals
