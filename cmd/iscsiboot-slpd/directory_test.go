@@ -112,7 +112,8 @@ func TestDirectoryAgentFoundActively(t *testing.T) {
 	reload("service:iscsi:target://192.0.2.1/b\n")
 	da.expect(slp.FuncSrvDeReg, "/a")
 	da.expect(slp.FuncSrvReg, "/b")
-	if r := slpd.Stop(); r.Code != 0 || strings.Contains(r.Stderr, "warning") {
+	if r := slpd.Stop(); r.Code != 0 || strings.Count(r.Stderr, "warning") != 2 ||
+		strings.Count(r.Stderr, "warning: Directory Agent 192.0.2.5 is sent boot-list") != 2 { // once for each of its starts
 		t.Error(r)
 	}
 	da.expect(slp.FuncSrvDeReg, "/b")

@@ -20,6 +20,8 @@ func newBody(f Function) Body {
 		return &AttrRply{}
 	case FuncDAAdvert:
 		return &DAAdvert{}
+	case FuncSrvTypeRqst:
+		return &SrvTypeRqst{}
 	case FuncSrvTypeRply:
 		return &SrvTypeRply{}
 	case FuncSAAdvert:
@@ -182,6 +184,37 @@ func (b *DAAdvert) encode(w *writer) {
 	w.string(b.Attributes)
 	w.list(b.SPIs)
 	w.noAuthentication()
+}
+
+// SrvTypeRqst asks which service types there are (RFC 2608 section 10.1).
+type SrvTypeRqst struct {
+	Responders []string
+	// Authority is a naming authority, empty for IANA. It is nil for all of them.
+	Authority *string
+	Scopes    []string
+}
+
+// allAuthorities stands in the place of the authority's length.
+const allAuthorities = 0xffff
+
+// Function implements [Body].
+func (*SrvTypeRqst) Function() Function { return FuncSrvTypeRqst }
+
+func (b *SrvTypeRqst) decode(r *reader) {
+	b.Responders = r.list()
+	if length := r.uint16(); length != allAuthorities {
+		b.Authority = new(string(r.take(int(length))))
+	}
+	b.Scopes = r.list()
+}
+
+func (b *SrvTypeRqst) encode(w *writer) {
+	if w.list(b.Responders); b.Authority == nil {
+		w.uint16(allAuthorities)
+	} else {
+		w.string(*b.Authority)
+	}
+	w.list(b.Scopes)
 }
 
 // SrvTypeRply lists service types (RFC 2608 section 10.2).

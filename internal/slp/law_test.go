@@ -33,6 +33,7 @@ func TestEncodedMessagesDecodeAlike(t *testing.T) {
 			&AttrRqst{list(), text(), list(), list(), text()},
 			&AttrRply{Attributes: text()},
 			&DAAdvert{0, random.Uint32(), text(), list(), text(), list()},
+			&SrvTypeRqst{list(), []*string{nil, new(""), new(text())}[random.IntN(3)], list()},
 			&SrvTypeRply{Types: list()},
 			&SAAdvert{text(), list(), text()},
 		} {

@@ -6,6 +6,7 @@ package sa
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -119,6 +120,9 @@ func (a *Agent) answer(data []byte, via arrival) (reply []byte, summary string) 
 	case *slp.AttrRqst:
 		summary = fmt.Sprintf("attributes of %.300s", body.URL)
 		err = x.findAttributes(body)
+	case *slp.SrvTypeRqst:
+		summary = fmt.Sprintf("service types in scope %.80s", strings.Join(body.Scopes, ","))
+		err = x.findTypes(body)
 	default:
 		summary = fmt.Sprintf("message of type %d", body.Function())
 		if err == nil {
@@ -283,6 +287,35 @@ func (x *exchange) findServices(request *slp.SrvRqst) error {
 		}
 	}
 	return nil
+}
+
+func (x *exchange) findTypes(request *slp.SrvTypeRqst) error {
+	scopes, err := x.admit(request.Responders, request.Scopes, "")
+	if err != nil {
+		return err
+	}
+	kinds, _ := x.choose(x.kinds, scopes, "", func(s *service) bool {
+		_, authority, _ := strings.Cut(abstract(s.Type), ".") // RFC 2608 section 4.1
+		return request.Authority == nil || fold(*request.Authority) == authority
+	})
+	body := &slp.SrvTypeRply{}
+	room := min(x.room(body), math.MaxUint16)
+	for _, s := range kinds {
+		if !slices.Contains(body.Types, s.Type) {
+			body.Types = x.fit(body.Types, s.Type, &room)
+		}
+	}
+	return nil
+}
+
+// fit adds item to a list if the reply has room for it. A shorter one may still follow.
+func (x *exchange) fit(list []string, item string, room *int) []string {
+	if x.found++; len(item)+len(",") > *room {
+		x.reply.Overflow = true
+		return list
+	}
+	*room -= len(item) + len(",")
+	return append(list, item)
 }
 
 func (x *exchange) advertise() {

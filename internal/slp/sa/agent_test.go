@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/iscsiboot/iscsiboot/internal/slp"
@@ -52,11 +53,13 @@ func TestAnswer(t *testing.T) {
 			&slp.AttrRqst{URL: slp.TypeTarget, Scopes: both, Tags: []string{"PORTAL*"}},
 			&slp.AttrRply{Attributes: "(portal-group=1,2)"}, true,
 		},
-		"policy by name": {&slp.AttrRqst{URL: url, Scopes: one, Tags: []string{"boot-list", "auth-*"}}, &slp.AttrRply{}, false},
-		"registration":   {&slp.Unsupported{ID: slp.FuncSrvReg}, &slp.SrvAck{Error: slp.MsgNotSupported}, false},
-		"withdrawal":     {&slp.Unsupported{ID: slp.FuncSrvDeReg}, &slp.SrvAck{Error: slp.MsgNotSupported}, false},
-		"types":          {&slp.Unsupported{ID: slp.FuncSrvTypeRqst}, &slp.SrvTypeRply{Error: slp.MsgNotSupported}, false},
-		"a reply":        {&slp.SrvRply{}, nil, false},
+		"policy by name":   {&slp.AttrRqst{URL: url, Scopes: one, Tags: []string{"boot-list", "auth-*"}}, &slp.AttrRply{}, false},
+		"registration":     {&slp.Unsupported{ID: slp.FuncSrvReg}, &slp.SrvAck{Error: slp.MsgNotSupported}, false},
+		"withdrawal":       {&slp.Unsupported{ID: slp.FuncSrvDeReg}, &slp.SrvAck{Error: slp.MsgNotSupported}, false},
+		"types":            {&slp.SrvTypeRqst{Scopes: both}, &slp.SrvTypeRply{Types: []string{slp.TypeTarget, "service:other"}}, true},
+		"types of IANA":    {&slp.SrvTypeRqst{Scopes: []string{"two"}, Authority: new("")}, &slp.SrvTypeRply{Types: []string{slp.TypeTarget}}, true},
+		"a vendor's types": {&slp.SrvTypeRqst{Scopes: both, Authority: new("acme")}, &slp.SrvTypeRply{}, false},
+		"a reply":          {&slp.SrvRply{}, nil, false},
 	} {
 		header := slp.Header{XID: 5, Language: "en-GB"}
 		request, _ := slp.Message{Header: header, Body: c.request}.Encode()
@@ -92,4 +95,14 @@ func FuzzAnswer(f *testing.F) {
 			t.Fatal("a reply was answered")
 		}
 	})
+}
+
+func TestAnOversizedAttributeCostsOnlyItself(t *testing.T) {
+	agent := newAgent(t, first+"alias="+strings.Repeat("x", 2000)+"\nportal-group=1\n")
+	request, _ := slp.Message{Header: slp.Header{Language: "en"}, Body: &slp.AttrRqst{URL: url, Scopes: []string{"default"}}}.Encode()
+	reply, _ := agent.answer(request, unicast)
+	got, err := slp.Decode(reply)
+	if want := (&slp.AttrRply{Attributes: "(portal-group=1),(iscsi-name=iqn.a:t)"}); err != nil || !got.Overflow || !reflect.DeepEqual(got.Body, want) {
+		t.Errorf("got %+v %.200v, %v", got.Header, got.Body, err)
+	}
 }

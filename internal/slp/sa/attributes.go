@@ -33,13 +33,7 @@ func (x *exchange) findAttributes(request *slp.AttrRqst) error {
 		if isPolicy(a.Tag) && !x.via.ShowPolicy || !wanted(a.Tag) {
 			continue
 		}
-		x.found++
-		text := a.listed()
-		if room -= len(text) + len(","); room < 0 {
-			x.reply.Overflow = true
-		} else {
-			list = append(list, text)
-		}
+		list = x.fit(list, a.listed(), &room)
 	}
 	body.Attributes = strings.Join(list, ",")
 	return nil

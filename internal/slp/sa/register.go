@@ -34,6 +34,8 @@ type directory struct {
 
 	held map[listing]held
 	xid  uint16
+	// warned says that the log has told of the policy that the agent was sent.
+	warned bool
 }
 
 type listing struct{ url, language string }
@@ -166,6 +168,7 @@ func (d *directory) update(ctx context.Context, want func(local netip.Addr) map[
 		if same && time.Until(h.renew) > lifetime/6 { // or else it goes with this batch
 			continue
 		}
+		d.warnOfPolicy(key.url)
 		d.held[key] = held{SrvReg: reg} // it may take effect though no answer comes
 		taken, err := d.send(conn, key, &reg)
 		if err != nil {
@@ -180,6 +183,18 @@ func (d *directory) update(ctx context.Context, want func(local netip.Addr) map[
 		d.server.cfg.Log.Infof("Directory Agent %s: %d registered, %d withdrawn", d.addr, added, withdrawn)
 	}
 	return nil
+}
+
+// warnOfPolicy says once that the agent gets what RFC 4018 section 6 wants only in IPsec.
+func (d *directory) warnOfPolicy(url string) {
+	hasPolicy := func(s *service) bool {
+		return slices.ContainsFunc(s.Attributes, func(a Attribute) bool { return isPolicy(a.Tag) })
+	}
+	if !d.warned && slices.ContainsFunc(d.server.agent.Load().registeredAt(url, d.server.links.Load().own), hasPolicy) {
+		d.warned = true
+		d.server.cfg.Log.Infof("warning: Directory Agent %s is sent boot-list and auth-*, in clear unless this server has IPsec with it, "+
+			"and may hand them to anyone; --da names the only agents to trust", d.addr)
+	}
 }
 
 // send reports whether the agent took a request. One that it will never take is
