@@ -20,6 +20,8 @@ const (
 	firstRetransmit = 250 * time.Millisecond
 	firstRestart    = 100 * time.Millisecond
 	maxDelay        = 4 * time.Second
+	// graceRetransmit is the longest pause while a better answer is awaited.
+	graceRetransmit = 500 * time.Millisecond
 
 	// linkSettle is when a host's very first DHCPDISCOVER is repeated. It
 	// leaves on carrier, often just before the far end starts to forward.
@@ -38,6 +40,8 @@ type Client struct {
 	// Grace is how long an answer without an iSCSI root path waits for a
 	// better one. With zero, the first answer is taken.
 	Grace time.Duration
+	// NoProxy says that the host has its root path, so that proxy servers need not be asked.
+	NoProxy bool
 	// Trust decides which replies count.
 	Trust Trust
 	// Log, if set, receives warnings, and a verbose line for each packet.
@@ -74,7 +78,7 @@ func (c Client) Confirm(ctx context.Context, held *Lease) (*Lease, error) {
 	switch {
 	case errors.Is(err, errNoLease):
 		return untilGranted(ctx, x.discover)
-	case err == nil && c.Grace > 0 && !ack.hasRootPath():
+	case err == nil && c.Grace > 0 && !c.NoProxy && !ack.hasRootPath():
 		err = x.awaitProxy(ctx)
 	}
 	if err != nil {
@@ -103,6 +107,22 @@ func (c Client) Inform(ctx context.Context, addr netip.Prefix) (*Lease, error) {
 	l := x.lease(ack, addr.Addr(), x.began)
 	l.Addr, l.Renew, l.Rebind, l.Duration = addr, 0, 0, 0
 	return l, nil
+}
+
+// Decline tells the server of lease that another host has its address (RFC 2131
+// section 3.1, step 5). Nothing answers that.
+func (c Client) Decline(ctx context.Context, lease *Lease, why string) error {
+	x, err := c.open(lease)
+	if err != nil {
+		return err
+	}
+	defer x.socket.close()
+	m := x.message(dhcpv4.MessageTypeDecline, x.newTransactionID())
+	m.DeleteOption(dhcpv4.OptionParameterRequestList) // table 5 forbids these
+	m.DeleteOption(dhcpv4.OptionMaximumDHCPMessageSize)
+	m.UpdateOption(dhcpv4.OptServerIdentifier(lease.Server.AsSlice()))
+	m.UpdateOption(dhcpv4.OptMessage(why))
+	return x.send(ctx, m)
 }
 
 // discover finds the best offer and takes it up.

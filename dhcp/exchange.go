@@ -79,7 +79,7 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 			}
 			probed = false
 		}
-		if best != nil && !probed && !x.hasRootPath(best) && m.MessageType() == dhcpv4.MessageTypeDiscover {
+		if best != nil && !probed && !x.NoProxy && !x.hasRootPath(best) && m.MessageType() == dhcpv4.MessageTypeDiscover {
 			if err := x.askProxies(ctx); err != nil {
 				return nil, err
 			}
@@ -99,9 +99,11 @@ func (x *exchange) choose(ctx context.Context, m *dhcpv4.DHCPv4, usable func(*re
 		case x.unbeatable(r):
 			return r, nil
 		case best == nil:
-			best, decide = r, time.Now().Add(x.Grace)
+			best, decide, delay.Max = r, time.Now().Add(x.Grace), graceRetransmit
 			if sent == 1 {
 				resend = now.Add(delay.Next()) // the link evidently works
+			} else if soon := time.Now().Add(graceRetransmit); soon.Before(resend) {
+				resend = soon
 			}
 			if r.server() == x.failed {
 				decide = decide.Add(firstRetransmit) // or a fast, broken server would always win

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/rfc1035label"
 
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -21,6 +22,8 @@ const (
 	optionInitiatorName = dhcpv4.GenericOptionCode(203)
 	// optionIPXE holds iPXE's own options, among them those for CHAP.
 	optionIPXE = dhcpv4.GenericOptionCode(175)
+	// optionWindowsRoutes is what Windows servers have in the place of option 121.
+	optionWindowsRoutes = dhcpv4.GenericOptionCode(249)
 )
 
 // minMTU is the least that carries every DHCP message (RFC 2131 section 2).
@@ -47,6 +50,10 @@ type Lease struct {
 	// boot file name that is one. In DHCPv6 it is option 59 (RFC 5970). It may
 	// hold CHAP secrets.
 	RootPath string `json:"-"`
+	// SecondRootPath is the target to try after that one: sub-option 202 of
+	// option 43, in the layout of Broadcom's and QLogic's cards. There 201 stands
+	// in for option 17, and 203 for option 203.
+	SecondRootPath string `json:"-"`
 	// Credentials are iPXE's options 175.190 to 175.193, not checked to be
 	// complete.
 	Credentials rootpath.Credentials `json:"-"`
@@ -60,16 +67,19 @@ type Lease struct {
 	// SLPScopesMandatory, it overrides local settings (RFC 2610 section 4).
 	SLPScopes          []string
 	SLPScopesMandatory bool
+	// SLPAnyScope says that option 79 came with no scope, which leaves the choice
+	// to the host (RFC 2610 section 4.1).
+	SLPAnyScope bool
 	// ISNSServers are those of option 83, primary first (RFC 4174).
 	ISNSServers []netip.Addr
 
-	// Routes come from option 121 or, without it, from the first router of
-	// option 3 (RFC 3442).
+	// Routes come from option 121 (RFC 3442). Without it they come from options
+	// 249 and 33, and the first router of option 3.
 	Routes []Route
 	// DNS lists the name servers of option 6 (23 in DHCPv6).
 	DNS []netip.Addr
-	// Domains (option 15; 24 in DHCPv6) and HostName (option 12) hold only
-	// letters, digits, dots, hyphens and underscores.
+	// Domains (option 119, or else 15; 24 in DHCPv6) and HostName (option 12)
+	// hold only letters, digits, dots, hyphens and underscores.
 	Domains  []string
 	HostName string
 	// MTU is option 26.
@@ -119,9 +129,12 @@ func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []u
 	}{
 		{dhcpv4.OptionSubnetMask, l.readMask},
 		{dhcpv4.OptionRouter, l.readRouter},
+		{dhcpv4.OptionStaticRoutingTable, l.readClassfulRoutes},
+		{optionWindowsRoutes, l.readWindowsRoutes},
 		{dhcpv4.OptionClasslessStaticRoute, l.readRoutes},
 		{dhcpv4.OptionDomainNameServer, func(v []byte) (ok bool) { l.DNS, ok = addrList(v); return ok }},
 		{dhcpv4.OptionDomainName, l.readDomains},
+		{dhcpv4.OptionDNSDomainSearchList, l.readSearchList},
 		{dhcpv4.OptionHostName, l.readHostName},
 		{dhcpv4.OptionInterfaceMTU, l.readMTU},
 		{dhcpv4.OptionRootPath, func(v []byte) bool { l.RootPath = string(v); return true }},
@@ -134,6 +147,9 @@ func (r *reply) lease(addr netip.Addr, asked time.Time) (l *Lease, malformed []u
 		if value := r.Get(option.code); len(value) > 0 && !option.read(value) {
 			malformed = append(malformed, option.code.Code())
 		}
+	}
+	if second := r.vendorOption(vendorSecondPath); rootpath.Is(string(second)) {
+		l.SecondRootPath = string(second)
 	}
 	l.readTimes(r.Options)
 	return l, malformed
@@ -154,41 +170,6 @@ func (l *Lease) readMask(v []byte) bool {
 	return true
 }
 
-func (l *Lease) readRouter(v []byte) bool {
-	routers, ok := addrList(v)
-	if len(routers) > 0 {
-		l.Routes = []Route{l.route(netip.PrefixFrom(netip.IPv4Unspecified(), 0), routers[0])}
-	}
-	return ok
-}
-
-func (l *Lease) readRoutes(v []byte) bool {
-	var sent dhcpv4.Routes
-	if sent.FromBytes(v) != nil {
-		return false
-	}
-	var routes []Route
-	for _, r := range sent {
-		bits, _ := r.Dest.Mask.Size()
-		router := addrOf(r.Router)
-		if !isHost(router) && !router.IsUnspecified() {
-			return false
-		}
-		routes = append(routes, l.route(netip.PrefixFrom(addrOf(r.Dest.IP), bits).Masked(), router))
-	}
-	l.Routes = routes
-	return true
-}
-
-// route reads two routers as "on the link": 0.0.0.0 (RFC 3442) and the
-// host's own address, which is how Windows writes it.
-func (l *Lease) route(dest netip.Prefix, router netip.Addr) Route {
-	if router.IsUnspecified() || router == l.Addr.Addr() {
-		return Route{Dest: dest}
-	}
-	return Route{Dest: dest, Router: router}
-}
-
 // readDomains allows several names: option 15 was long used as a search list.
 func (l *Lease) readDomains(v []byte) bool {
 	var domains []string
@@ -197,6 +178,29 @@ func (l *Lease) readDomains(v []byte) bool {
 			continue
 		}
 		if !isDNSName(name) {
+			return false
+		}
+		domains = append(domains, name)
+	}
+	l.Domains = domains
+	return true
+}
+
+// readSearchList reads names in DNS form (RFC 3397).
+func (l *Lease) readSearchList(v []byte) bool {
+	const longest = 1024 // each pointer in it may stand for all the rest
+	if len(v) > longest {
+		return false
+	}
+	list, err := rfc1035label.FromBytes(v)
+	if err != nil {
+		return false
+	}
+	var domains []string
+	for _, name := range list.Labels {
+		if name == "" {
+			continue
+		} else if !isDNSName(name) {
 			return false
 		}
 		domains = append(domains, name)
@@ -224,12 +228,8 @@ func (l *Lease) readMTU(v []byte) bool {
 
 func (l *Lease) readCredentials(v []byte) bool {
 	inner := dhcpv4.Options{}
-	// dnsmasq ends each part of a long option 175 with an End of its own.
-	for len(v) > 0 {
-		var ok bool
-		if v, ok = readOptions(inner, v); !ok {
-			return false
-		}
+	if !readNested(inner, v) {
+		return false
 	}
 	// White space may be part of a secret.
 	get := func(code uint8) string { return strings.TrimRight(string(inner[code]), "\x00") }
@@ -256,7 +256,7 @@ func (l *Lease) readSLPAgents(v []byte) (ok bool) {
 // be 0 or 1 and so never starts a scope name.
 func (l *Lease) readSLPScopes(v []byte) bool {
 	if v[0] <= 1 {
-		l.SLPScopesMandatory, v = v[0] == 1, v[1:]
+		l.SLPScopesMandatory, l.SLPAnyScope, v = v[0] == 1, len(v) == 1, v[1:]
 	}
 	for scope := range strings.SplitSeq(text(v), ",") {
 		if scope = strings.TrimSpace(scope); scope != "" {

@@ -25,11 +25,14 @@ const (
 	magicCookie = "\x63\x82\x53\x63"
 )
 
+// Sub-options of option 43 for the iSCSI firmware of Broadcom's and QLogic's cards.
+const vendorPath, vendorSecondPath, vendorInitiator = 201, 202, 203
+
 // bootOptions tell the host where its disk is.
 func bootOptions() []dhcpv4.OptionCode {
 	return []dhcpv4.OptionCode{
 		dhcpv4.OptionRootPath, dhcpv4.OptionSLPDirectoryAgent, dhcpv4.OptionSLPServiceScope,
-		dhcpv4.OptionInternetStorageNameService, optionInitiatorName, optionIPXE,
+		dhcpv4.OptionInternetStorageNameService, optionInitiatorName, optionIPXE, dhcpv4.OptionVendorSpecificInformation,
 	}
 }
 
@@ -41,6 +44,7 @@ func newMessage(kind dhcpv4.MessageType, xid dhcpv4.TransactionID, mac net.Hardw
 		dhcpv4.OptionClasslessStaticRoute, // before the router, as RFC 3442 demands
 		dhcpv4.OptionRouter, dhcpv4.OptionDomainNameServer, dhcpv4.OptionHostName,
 		dhcpv4.OptionDomainName, dhcpv4.OptionInterfaceMTU, dhcpv4.OptionBootfileName,
+		optionWindowsRoutes, dhcpv4.OptionStaticRoutingTable, dhcpv4.OptionDNSDomainSearchList,
 	}, bootOptions()...)
 	return &dhcpv4.DHCPv4{
 		OpCode:        dhcpv4.OpcodeBootRequest,
@@ -107,7 +111,30 @@ func parseReply(sender netip.Addr, payload []byte) (*reply, error) {
 		name, _, _ = bytes.Cut(name, []byte{0})
 		r.adoptRootPath(bytes.TrimPrefix(name, []byte("/"))) // bootpd makes every name absolute
 	}
+	// Other vendors give these codes other meanings, so the name counts only beside the path.
+	if path := r.vendorOption(vendorPath); rootpath.Is(string(path)) {
+		if r.adoptRootPath(path); !r.Has(optionInitiatorName) {
+			r.Options[optionInitiatorName.Code()] = r.vendorOption(vendorInitiator)
+		}
+	}
 	return r, nil
+}
+
+// vendorOption returns a sub-option of option 43, if that is made of any (RFC 2132 section 8.4).
+func (r *reply) vendorOption(code uint8) []byte {
+	inner := dhcpv4.Options{}
+	if !readNested(inner, r.Get(dhcpv4.OptionVendorSpecificInformation)) {
+		return nil
+	}
+	return inner[code]
+}
+
+// readNested reads the options within one. dnsmasq ends each part of a long one with an End of its own.
+func readNested(options dhcpv4.Options, v []byte) (ok bool) {
+	for ok = true; ok && len(v) > 0; {
+		v, ok = readOptions(options, v)
+	}
+	return ok
 }
 
 // readOptions adds the options in b to those of the same code, and returns

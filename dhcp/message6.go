@@ -15,7 +15,6 @@ import (
 
 	"github.com/insomniacslk/dhcp/dhcpv6"
 	"github.com/insomniacslk/dhcp/iana"
-	"github.com/insomniacslk/dhcp/rfc1035label"
 
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -236,24 +235,7 @@ func (l *Lease) readDNS6(v []byte) bool {
 // (RFC 8415 section 10).
 func (l *Lease) readDomainList(v []byte) bool {
 	const pointer = 0xc0
-	if len(v) > 0 && (v[len(v)-1] != 0 || slices.Max(v) >= pointer) {
-		return false
-	}
-	list, err := rfc1035label.FromBytes(v)
-	if err != nil {
-		return false
-	}
-	var domains []string
-	for _, name := range list.Labels {
-		if name == "" {
-			continue
-		} else if !isDNSName(name) {
-			return false
-		}
-		domains = append(domains, name)
-	}
-	l.Domains = domains
-	return true
+	return len(v) == 0 || v[len(v)-1] == 0 && slices.Max(v) < pointer && l.readSearchList(v)
 }
 
 func isHost6(addr netip.Addr) bool {
