@@ -30,7 +30,8 @@ func (r *run) startIPsec(jail *ipsec.Jail) (err error) {
 	if s.Key == "" {
 		return nil
 	}
-	cfg := ipsec.Config{Key: s.Key, ID: s.ID, PeerID: s.PeerID, Rekey: s.Rekey, Jail: jail}
+	cfg := ipsec.Config{Key: s.Key, ID: s.ID, PeerID: s.PeerID, Rekey: s.Rekey, Jail: jail,
+		Tunnel: s.Mode == "tunnel", IKEv1: s.IKE == "1" || s.IKE == "aggressive", Aggressive: s.IKE == "aggressive"}
 	if r.initramfs {
 		cfg.Spare = resident.Spare
 	}
@@ -97,20 +98,20 @@ func (r *run) protectAgents(ctx context.Context, cfg *discovery.Config) error {
 	defer cancel()
 	var agents []*agent
 	var all sync.WaitGroup
-	protect := func(list *[]string, port uint16) {
+	protect := func(list *[]string, port uint16, how protection) {
 		for _, name := range *list {
 			a := &agent{list: list}
 			agents = append(agents, a)
 			all.Go(func() {
-				if a.to, a.err = r.protectAgent(ctx, name, port); a.err == nil {
+				if a.to, a.err = r.protectAgent(ctx, name, port, how); a.err == nil {
 					time.AfterFunc(agentGrace, cancel)
 				}
 			})
 		}
 		*list = nil
 	}
-	protect(&cfg.SLP.Agents, slp.Port)
-	protect(&cfg.ISNS, isns.Port)
+	protect(&cfg.SLP.Agents, slp.Port, r.ipsec.ProtectUDP)
+	protect(&cfg.ISNS, isns.Port, r.ipsec.Protect)
 	all.Wait()
 	var failure error
 	for _, a := range agents {
@@ -135,8 +136,10 @@ func (r *run) protectAgents(ctx context.Context, cfg *discovery.Config) error {
 	return nil
 }
 
+type protection func(context.Context, netip.AddrPort) error
+
 // protectAgent returns the first address of host or host:port that has an association.
-func (r *run) protectAgent(ctx context.Context, name string, port uint16) (to netip.AddrPort, err error) {
+func (r *run) protectAgent(ctx context.Context, name string, port uint16, protect protection) (to netip.AddrPort, err error) {
 	server, err := hostport.Parse(name, port)
 	if err != nil {
 		return to, err
@@ -148,7 +151,7 @@ func (r *run) protectAgent(ctx context.Context, name string, port uint16) (to ne
 	for _, addr := range addrs {
 		to = netip.AddrPortFrom(addr.Unmap(), server.Port)
 		if err = r.guard.Believes("discovery agent", to.Addr()); err == nil {
-			if err = r.ipsec.Protect(ctx, to); err == nil {
+			if err = protect(ctx, to); err == nil {
 				break
 			}
 		}

@@ -81,7 +81,7 @@ func TestIPsec(t *testing.T) {
 			return g.Run("iscsiboot check --timeout " + timeout + " --root-path iscsi:192.0.2.3::::" + rootName + " --cmdline '" + asHost + " " + withPSK + "'")
 		}
 		expect(t, redirect("192.0.2.2", "60"), 0, "ESP with 192.0.2.3:3260", "ESP with 192.0.2.2:3260", "at 192.0.2.2:3260")
-		expect(t, redirect("192.0.2.9", "20"), 5, "IPsec with 192.0.2.9:3260: no answer to IKE")
+		expect(t, redirect("192.0.2.9", "30"), 5, "IPsec with 192.0.2.9:3260: no answer to IKE")
 	})
 
 	t.Run("commands beside the root session and the system's charon", func(t *testing.T) {

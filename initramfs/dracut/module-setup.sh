@@ -16,7 +16,7 @@ installkernel() {
 	hostonly='' instmods iscsi_tcp sd_mod crc32c iscsi_ibft af_packet 8021q bonding bridge
 	if [[ $iscsiboot_ipsec == yes ]]; then
 		hostonly='' instmods xfrm_user esp4 esp6 aes_generic aesni_intel aes_ce_blk ghash_generic ghash_ce sha1_generic sha256_generic \
-			sha512_generic sha512 hmac cbc ctr gcm authenc jitterentropy_rng drbg seqiv echainiv
+			sha512_generic sha512 hmac cbc ctr gcm authenc authencesn jitterentropy_rng drbg seqiv echainiv
 	fi
 	# --drivers is the whole list, as it is to dracut's own modules.
 	[[ $drivers ]] || instmods '=drivers/net/'{ethernet,mdio,phy,usb} virtio_net vmxnet3 hv_netvsc xen-netfront

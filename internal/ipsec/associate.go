@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/strongswan/govici/vici"
+	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
@@ -33,29 +35,70 @@ func identity(id string) string {
 	return id
 }
 
-// connection is swanctl.conf's section for one peer, named by its reqid.
+// connection is swanctl.conf's section for one peer. It and its children are named by their reqids.
 func (c *Config) connection(peer netip.AddrPort, id string) *vici.Message {
-	name, rekey := strconv.Itoa(int(reqid(peer))), int(cmp.Or(c.Rekey, time.Hour)/time.Second)
-	child := message("mode", "transport", "policies", "no", "reqid", name, "replay_window", 1024,
-		// With the trap, a packet that finds no association starts one, even if it is iscsid's.
-		"start_action", "trap",
-		"rekey_time", rekey, "rand_time", rekey/10, "life_time", rekey+rekeyGrace, "rekey_packets", 2000000000,
-		// These include the algorithms of RFC 7146 section 2. The last two are for a
-		// peer that wants perfect forward secrecy.
-		"esp_proposals", []string{gcm, cbc, gcm + groups, cbc + groups},
-		"remote_ts", []string{fmt.Sprintf("dynamic[6/%d]", peer.Port()), fmt.Sprintf("dynamic[17/%d]", peer.Port())})
-	return message(name, message("version", 2, "mobike", "no", "dpd_delay", 5,
+	rekey := int(cmp.Or(c.Rekey, time.Hour) / time.Second)
+	ike, esp := c.proposals()
+	version, selectors := 2, map[string][]string{}
+	for _, protocol := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
+		name := c.child(peer, protocol)
+		selectors[name] = append(selectors[name], fmt.Sprintf("dynamic[%d/%d]", protocol, peer.Port()))
+	}
+	if c.IKEv1 {
+		version = 1
+	}
+	children := message()
+	for name, remote := range selectors {
+		_ = children.Set(name, message("mode", c.mode(), "policies", "no", "reqid", name, "replay_window", 1024,
+			// With the trap, a packet that finds no association starts one, even if it is iscsid's.
+			"start_action", "trap",
+			"rekey_time", rekey, "rand_time", rekey/10, "life_time", rekey+rekeyGrace, "rekey_packets", 2000000000,
+			"esp_proposals", esp, "remote_ts", remote))
+	}
+	return message(c.child(peer, unix.IPPROTO_TCP), message("version", version, "aggressive", c.Aggressive, "mobike", "no", "dpd_delay", 5,
 		// INITIAL_CONTACT from a check would cost a live session its association.
 		"unique", "never",
+		"dpd_timeout", 15, // IKEv1's; that of IKEv2 follows from the retransmissions
 		"rekey_time", 4*rekey, "rand_time", rekey/10, "over_time", rekeyGrace,
-		"remote_addrs", []string{peer.Addr().String()}, "proposals", []string{"aes128-aes256-sha256-sha384-sha512-sha1" + groups},
+		"remote_addrs", []string{peer.Addr().String()}, "proposals", ike,
 		"local", message("auth", "psk", "id", identity(id)),
 		"remote", message("auth", "psk", "id", identity(cmp.Or(c.PeerID, "%any"))),
-		"children", message(name, child)))
+		"children", children))
+}
+
+func (c *Config) child(peer netip.AddrPort, protocol byte) string {
+	return strconv.Itoa(int(c.reqid(peer, protocol)))
+}
+
+func (c *Config) mode() string {
+	if c.Tunnel {
+		return "tunnel"
+	}
+	return "transport"
+}
+
+// proposals include the ciphers of RFC 7146 section 2.
+func (c *Config) proposals() (ike, esp []string) {
+	if !c.IKEv1 {
+		// The last two are for a peer that wants perfect forward secrecy.
+		return []string{"aes128-aes256-sha256-sha384-sha512-sha1" + groups}, []string{gcm, cbc, gcm + groups, cbc + groups}
+	}
+	// A proposal of IKEv1 holds one algorithm of each kind. Aggressive mode and
+	// quick mode each have one group for all, and so cannot offer a choice of that.
+	const group = "-modp2048"
+	for _, cipher := range []string{"aes128", "aes256"} {
+		for _, hash := range []string{"-sha256", "-sha1"} {
+			ike = append(ike, cipher+hash+group)
+		}
+		for _, rest := range []string{"gcm16", "-sha256", "-sha1"} {
+			esp = append(esp, cipher+rest+group+"-esn", cipher+rest+group)
+		}
+	}
+	return ike, esp
 }
 
 // associate returns once the kernel has an association with peer.
-func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
+func (h *Host) associate(d *daemon, p *peer, id string) error {
 	if <-d.ready; d.err != nil {
 		return d.err
 	}
@@ -65,58 +108,65 @@ func (h *Host) associate(d *daemon, peer netip.AddrPort, id string) error {
 	if isClosed(h.stopped) {
 		return os.ErrClosed
 	}
-	name := strconv.Itoa(int(reqid(peer)))
-	if up, err := d.installed(name); up || err != nil {
-		return err
+	children := []string{h.cfg.child(p.addr, unix.IPPROTO_TCP)}
+	if p.udp {
+		children = slices.Compact(append(children, h.cfg.child(p.addr, unix.IPPROTO_UDP)))
 	}
-	began := time.Now()
-	// Both commands replace what they have loaded before.
-	_, err := d.call("load-shared", message("id", "psk", "type", "IKE", "data", string(h.cfg.Key)), "")
-	if err == nil {
-		_, err = d.call("load-conn", h.cfg.connection(peer, id), "")
+	began, loaded := time.Now(), false
+	for _, child := range children {
+		up, err := d.installed(child, h.cfg.mode())
+		if !up && err == nil && !loaded {
+			// Both commands replace what they have loaded before.
+			if _, err = d.call("load-shared", message("id", "psk", "type", "IKE", "data", string(h.cfg.Key)), ""); err == nil {
+				_, err = d.call("load-conn", h.cfg.connection(p.addr, id), "")
+			}
+			loaded = true
+		}
+		if !up && err == nil {
+			err = h.initiate(d, child, id)
+		}
+		if err != nil {
+			return err
+		}
 	}
-	if err != nil {
-		return err
+	if loaded {
+		h.logger().Infof("ipsec: ESP with %v as %s (%s)", p.addr, id, progress.Duration(time.Since(began)))
 	}
-	var reason, unusable error
-	up := false
+	return nil
+}
+
+func (h *Host) initiate(d *daemon, child, id string) (err error) {
+	var reason error
 	// Charon reports success with the first child of the IKE SA, which may be
 	// another port's, and failure if the trap was quicker. So the list decides.
-	for tries := 0; tries < cap(h.slots) && !up && err == nil && unusable == nil; tries++ {
+	for tries := 0; tries < cap(h.slots) && err == nil; tries++ {
 		var log []*vici.Message
-		log, err = d.call("initiate", message("child", name, "timeout", 25000, "loglevel", 1), "control-log")
+		log, err = d.call("initiate", message("child", child, "timeout", 25000, "loglevel", 1), "control-log")
 		for _, line := range log {
 			reason = cmp.Or(reason, explain(text(line, "msg"), id))
 		}
-		up, unusable = d.installed(name)
-	}
-	switch {
-	case up:
-		h.logger().Infof("ipsec: ESP with %v as %s (%s)", peer, id, progress.Duration(time.Since(began)))
-		return nil
-	case unusable != nil:
-		return unusable
-	case reason != nil:
-		return reason
-	case err != nil:
-		return err
-	}
-	return errors.New("the peer ended the association at once")
-}
-
-func (d *daemon) installed(child string) (up bool, err error) {
-	listed, err := d.call("list-sas", message(), "list-sa")
-	tunnel := false
-	for _, sa := range sections(sections(sections(listed...)...)...) { // the IKE SA, "child-sas", the child
-		if state := text(sa, "state"); text(sa, "name") == child && (state == "INSTALLED" || state == "REKEYING") {
-			up, tunnel = up || text(sa, "mode") == "TRANSPORT", tunnel || text(sa, "mode") != "TRANSPORT"
+		if up, unusable := d.installed(child, h.cfg.mode()); up || unusable != nil {
+			return unusable
 		}
 	}
-	if tunnel && !up {
-		_, _ = d.call("terminate", message("child", child, "timeout", -1), "") // so that a mended peer is noticed
-		err = errors.New("the peer insists on tunnel mode; set mode = transport there, and use no NAT")
+	return cmp.Or(reason, err, errors.New("the peer ended the association at once"))
+}
+
+func (d *daemon) installed(child, mode string) (up bool, err error) {
+	listed, err := d.call("list-sas", message(), "list-sa")
+	other := ""
+	for _, sa := range sections(sections(sections(listed...)...)...) { // the IKE SA, "child-sas", the child
+		if state := text(sa, "state"); text(sa, "name") != child || state != "INSTALLED" && state != "REKEYING" {
+			continue
+		} else if other = strings.ToLower(text(sa, "mode")); other == mode {
+			return true, nil
+		}
 	}
-	return up, err
+	if other != "" {
+		_, _ = d.call("terminate", message("child", child, "timeout", -1), "") // so that a mended peer is noticed
+		err = fmt.Errorf("the peer insists on %s mode; set iscsiboot.ipsec.mode=%[1]s, or mode = %s there, and use no NAT", other, mode)
+	}
+	return false, err
 }
 
 // reasons explain lines of charon's log, for VICI only says that an exchange
@@ -125,7 +175,12 @@ var reasons = [...]struct{ sign, text string }{
 	{"AUTHENTICATION_FAILED", ""},
 	{"MAC mismatched", ""},
 	{"constraint check failed", ""},
-	{"NO_PROPOSAL_CHOSEN", "the peer has no IKEv2 connection for this host, or no algorithm in common; allow aes128-sha256-modp2048 for IKE and aes128gcm16 for ESP"},
+	{"does not match to", ""},
+	{"could not decrypt payloads", ""}, // under main mode the key goes into the cipher's
+	{"calculated HASH does not match", ""},
+	{"NO_PROPOSAL_CHOSEN", "the peer has no connection for this host, or no algorithm in common; check iscsiboot.ipsec.ike and .mode, " +
+		"and allow aes128-sha256-modp2048 for IKE and aes128gcm16-modp2048 for ESP"},
+	{"INVALID_ID_INFORMATION", "the peer does not protect this port; give it a child of its own there"},
 	{"TS_UNACCEPTABLE", "the peer does not protect this port; add it to local_ts there"},
 	{"giving up after", silent},
 	{"netlink error", "the kernel refuses the association; it needs the modules for ESP and its ciphers"},

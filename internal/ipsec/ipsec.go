@@ -1,6 +1,6 @@
-// Package ipsec protects SLP, iSNS and iSCSI (RFC 3723, RFC 7146) with ESP in
-// transport mode. It installs the kernel's policies itself, and runs a private
-// copy of strongSwan's charon for IKEv2. Without charon, nothing passes.
+// Package ipsec protects SLP, iSNS and iSCSI (RFC 3723, RFC 7146) with ESP. It
+// installs the kernel's policies itself, and runs a private copy of strongSwan's
+// charon for IKE. Without charon, nothing passes.
 package ipsec
 
 import (
@@ -31,7 +31,7 @@ const (
 // ErrAuth says that one side does not accept the other's key or identity.
 var ErrAuth = errors.New("IKE authentication failed")
 
-const silent = "no answer to IKE; check that the server is on and runs an IKEv2 daemon, and that firewalls pass UDP port 500 and ESP"
+const silent = "no answer to IKE; check that the server is on and runs an IKE daemon, and that firewalls pass UDP port 500 and ESP"
 
 // Config is what the administrator has set.
 type Config struct {
@@ -41,6 +41,8 @@ type Config struct {
 	ID, PeerID string
 	// Rekey is how often ESP gets new keys, hourly if zero.
 	Rekey time.Duration
+	// Tunnel is for transport mode, and IKEv1 for IKEv2. Aggressive is for its main mode.
+	Tunnel, IKEv1, Aggressive bool
 	// Spare, if not nil, says that the host is booting from the disk. It is
 	// called with each charon, to keep init from killing it.
 	Spare func(pid int)
@@ -68,6 +70,7 @@ type Host struct {
 
 type peer struct {
 	addr       netip.AddrPort
+	udp        bool
 	attempt    *attempt    // the latest
 	associated atomic.Bool // at any time
 }
@@ -118,15 +121,27 @@ func (h *Host) SetName(name rootpath.Name) {
 	h.name = string(name)
 }
 
+// AwaitStart returns once the first charon is ready or has failed, or ctx has ended.
+func (h *Host) AwaitStart(ctx context.Context) { wait(ctx, h.started) }
+
 // Protect makes ESP the only way to and from a port of a peer, and waits for the
 // association, so that the first packet is not lost. Nothing may be sent after
 // an error. If ctx ends first, the exchange goes on for the next call.
 func (h *Host) Protect(ctx context.Context, addr netip.AddrPort) error {
+	return h.protect(ctx, addr, false)
+}
+
+// ProtectUDP is Protect for a peer that is sent datagrams too.
+func (h *Host) ProtectUDP(ctx context.Context, addr netip.AddrPort) error {
+	return h.protect(ctx, addr, true)
+}
+
+func (h *Host) protect(ctx context.Context, addr netip.AddrPort, udp bool) error {
 	addr = netip.AddrPortFrom(addr.Addr().Unmap().WithZone(""), addr.Port())
 	var a *attempt
 	err := errors.New("charon is still starting")
 	if wait(ctx, h.started) {
-		if a, err = h.require(addr); err == nil {
+		if a, err = h.require(addr, udp); err == nil {
 			if err = errors.New(silent); wait(ctx, a.done) {
 				err = a.err
 			}
@@ -148,7 +163,7 @@ func wait(ctx context.Context, c <-chan struct{}) bool {
 }
 
 // require installs the policies, and returns the attempt that is under way.
-func (h *Host) require(addr netip.AddrPort) (*attempt, error) {
+func (h *Host) require(addr netip.AddrPort, udp bool) (*attempt, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	i := 0
@@ -161,10 +176,10 @@ func (h *Host) require(addr netip.AddrPort) (*attempt, error) {
 	case i == maxPeers:
 		return nil, errors.New("there are too many peers; limit them with iscsiboot.allow")
 	case i == len(h.peers):
-		h.peers = append(h.peers, &peer{addr: addr})
+		h.peers = append(h.peers, &peer{addr: addr, udp: udp})
 	}
 	// Every time, for somebody may have flushed them.
-	if err := setPolicies(addr, h.owner, 0); err != nil {
+	if err := h.cfg.setPolicies(addr, h.owner, 0); err != nil {
 		return nil, fmt.Errorf("the kernel takes no policy: %w; it needs the module xfrm_user", err)
 	}
 	return h.attempt(h.peers[i]), nil
@@ -176,7 +191,7 @@ func (h *Host) attempt(p *peer) *attempt {
 		a, d, id := &attempt{done: make(chan struct{})}, h.daemon, cmp.Or(h.cfg.ID, h.name)
 		p.attempt = a
 		go func() {
-			if a.err = h.associate(d, p.addr, id); a.err == nil {
+			if a.err = h.associate(d, p, id); a.err == nil {
 				p.associated.Store(true)
 			}
 			close(a.done)
@@ -197,7 +212,7 @@ func (h *Host) Close() {
 		switch addr := p.addr; {
 		case h.cfg.Spare != nil:
 		case unsent(addr):
-			_ = setPolicies(addr, h.owner, orphanSeconds) // failing that, they stay for good
+			_ = h.cfg.setPolicies(addr, h.owner, orphanSeconds) // failing that, they stay for good
 		default:
 			_ = deletePolicies(addr, h.owner) // they may have been flushed
 		}

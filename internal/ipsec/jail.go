@@ -26,7 +26,7 @@ const (
 	// Modules are ESP and all that the kernel would ask modprobe for, in loading
 	// order. Each kernel has only some: names vary with version and processor.
 	Modules = "xfrm_user esp4 esp6 aes_generic aesni_intel aes_ce_blk ghash_generic ghash_ce sha1_generic sha256_generic sha512_generic sha512 " +
-		"hmac cbc ctr gcm authenc jitterentropy_rng drbg seqiv echainiv"
+		"hmac cbc ctr gcm authenc authencesn jitterentropy_rng drbg seqiv echainiv"
 
 	plugins = "random nonce aes sha1 sha2 hmac kdf gmp kernel-netlink socket-default vici"
 )

@@ -46,7 +46,7 @@ func call(ctx context.Context, conn net.Conn, command string, request *vici.Mess
 }
 
 // message is a section with these keys and values in turn. A value is a string, a
-// number, a list of strings or a section.
+// number, a truth value, a list of strings or a section.
 func message(pairs ...any) *vici.Message {
 	m := vici.NewMessage()
 	for pair := range slices.Chunk(pairs, 2) {

@@ -25,13 +25,20 @@ const (
 
 // reqid ties a peer's policies to its associations. Every agent arrives at the
 // same one, so that a check and a live session can use each other's. It lies
-// far above those that an IKE daemon counts out.
-func reqid(peer netip.AddrPort) uint32 { return crc32.ChecksumIEEE([]byte(peer.String()))>>2 | 1<<30 }
+// far above those that an IKE daemon counts out. An association of IKEv1 is for
+// one protocol (RFC 2407 section 4.6.2).
+func (c *Config) reqid(peer netip.AddrPort, protocol byte) uint32 {
+	name := peer.String()
+	if c.IKEv1 && protocol == unix.IPPROTO_UDP {
+		name += "/udp"
+	}
+	return crc32.ChecksumIEEE([]byte(name))>>2 | 1<<30
+}
 
 // setPolicies makes the kernel drop all TCP and UDP to and from peer that is not
 // in ESP, for so many seconds or else for good. The policies are ours and not
 // charon's, which would take them along when it ends.
-func setPolicies(peer netip.AddrPort, owner uint32, seconds uint64) error {
+func (c *Config) setPolicies(peer netip.AddrPort, owner uint32, seconds uint64) error {
 	native := binary.NativeEndian
 	return eachPolicy(xfrmUpdatePolicy, peer, owner, func(selector []byte, direction byte) []byte {
 		size := 168 // of struct xfrm_userpolicy_info
@@ -52,7 +59,12 @@ func setPolicies(peer netip.AddrPort, owner uint32, seconds uint64) error {
 		template := b[size+4:] // struct xfrm_user_tmpl; mode 0 is transport
 		template[20] = unix.IPPROTO_ESP
 		copy(template[24:26], selector[40:]) // the family
-		native.PutUint32(template[44:], reqid(peer))
+		native.PutUint32(template[44:], c.reqid(peer, selector[44]))
+		if c.Tunnel {
+			// The outer addresses are the inner ones. Ours is left for the kernel to choose.
+			template[48] = 1
+			copy(template[map[byte]int{xfrmOut: 0, xfrmIn: 28}[direction]:], peer.Addr().AsSlice())
+		}
 		for algorithms := 52; algorithms < 64; algorithms++ {
 			template[algorithms] = 0xff
 		}

@@ -95,7 +95,7 @@ func (l *Lab) IPsecServer(target, disk string, contents Contents) *Guest {
 	g := l.Shell(Shell{NoISCSI: true, NoAgent: true, Contents: StrongSwan(l.t, contents),
 		Machine: Machine{QEMU: []string{"-drive", "if=virtio,format=raw,cache=unsafe,file=" + disk}},
 		Modules: strings.Fields("virtio_blk crc32c_generic configfs target_core_mod target_core_file iscsi_target_mod " +
-			"xfrm_user esp4 esp6 sha512_generic ctr ghash_generic gcm drbg seqiv authenc echainiv")})
+			"xfrm_user esp4 esp6 sha512_generic ctr ghash_generic gcm drbg seqiv authenc authencesn echainiv")})
 	const store = "/sys/kernel/config/target/core/fileio_0/disk"
 	g.Must(fmt.Sprintf(`set -e
 		ip addr add 192.0.2.2/24 dev eth0; /usr/bin/ip addr add 2001:db8::2/64 dev eth0 nodad; ip link set eth0 up

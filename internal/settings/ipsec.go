@@ -19,6 +19,8 @@ type IPsec struct {
 	Key        rootpath.Secret
 	ID, PeerID string
 	Rekey      time.Duration
+	// Mode and IKE are as the keys spell them, or empty for transport and 2.
+	Mode, IKE string
 }
 
 // setPSK reads a key as swanctl.conf does.
