@@ -18,6 +18,22 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 	if _, err := os.Stat(ipxeROM); err != nil {
 		h.t.Fatalf("%v; install the Debian package ipxe-qemu", err)
 	}
+	h.serveIPXE(commands, cmdline)
+	return h.lab.Guest(Machine{
+		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
+		start: []string{"-machine", "graphics=off"}, QEMU: []string{"-set", "device.nic0.romfile=" + ipxeROM},
+	}, "", "")
+}
+
+// IPXEUnderUEFI is IPXE for a guest whose firmware is OVMF.
+func (h *Host) IPXEUnderUEFI(commands, cmdline string) *Guest {
+	h.t.Helper()
+	h.serveIPXE(commands, "initrd=initrd "+cmdline)
+	return h.lab.Guest(Machine{start: append(h.lab.ovmf(), "-kernel", Package(h.t, "ipxe")+"/boot/ipxe.efi")}, "", "")
+}
+
+func (h *Host) serveIPXE(commands, cmdline string) {
+	h.t.Helper()
 	l, k := h.lab, DebianKernel(h.t)
 	dir := l.newPath("netboot")
 	check(h.t, os.Mkdir(dir, 0o755))
@@ -35,12 +51,4 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 	go server.Serve(listener) //nolint:errcheck // it ends with Close
 	h.t.Cleanup(func() { server.Close() })
 	h.Dnsmasq("dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe")
-
-	// QEMU enters its -kernel through the option ROM pvh.bin, ahead of any card.
-	// It looks in -L first, and the BIOS passes over a ROM that is blank.
-	check(h.t, os.WriteFile(filepath.Join(dir, "pvh.bin"), make([]byte, 512), 0o644))
-	return l.Guest(Machine{
-		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
-		QEMU:  []string{"-L", dir, "-machine", "graphics=off", "-set", "device.nic0.romfile=" + ipxeROM},
-	}, image, "")
 }

@@ -18,18 +18,18 @@ type NIC struct {
 	MAC   net.HardwareAddr // unique in the lab, and the same in every run
 	Addrs []netip.Prefix   // those the lab gave it
 
-	host *Host // nil in a guest
-	lab  *Lab
-	port string // the far end, in the fabric
+	host    *Host // nil in a guest
+	segment *Segment
+	port    string // the far end, in the fabric
 }
 
-func (l *Lab) newNIC(index int) (nic *NIC, serial int) {
-	n := l.next("port")
+func (s *Segment) newNIC(index int) (nic *NIC, serial int) {
+	n := s.lab.next("port")
 	return &NIC{
-		Name: fmt.Sprint("eth", index),
-		MAC:  net.HardwareAddr{0x52, 0x54, 0, 0, byte(n >> 8), byte(n)},
-		lab:  l,
-		port: fmt.Sprint("port", n),
+		Name:    fmt.Sprint("eth", index),
+		MAC:     net.HardwareAddr{0x52, 0x54, 0, 0, byte(n >> 8), byte(n)},
+		segment: s,
+		port:    fmt.Sprint("port", n),
 	}, n
 }
 
@@ -52,7 +52,7 @@ func (h *Host) AddNIC(addrs string) *NIC {
 func (h *Host) Plug(s *Segment, addrs string) *NIC {
 	h.t.Helper()
 	h.mu.Lock()
-	nic, serial := h.lab.newNIC(len(h.nics))
+	nic, serial := s.newNIC(len(h.nics))
 	nic.host = h
 	h.nics = append(h.nics, nic)
 	h.mu.Unlock()
@@ -92,10 +92,19 @@ func (h *Host) NIC(index int) *NIC {
 
 // Cut pulls the cable at the far end. A host loses carrier. A guest keeps it
 // and loses every frame; Guest.SetCarrier takes its carrier away.
-func (n *NIC) Cut() { n.lab.fabric.ip("link set " + n.port + " down") }
+func (n *NIC) Cut() { n.segment.lab.fabric.ip("link set " + n.port + " down") }
 
 // Restore undoes Cut.
-func (n *NIC) Restore() { n.lab.fabric.ip("link set "+n.port+" up", "link show "+n.port) }
+func (n *NIC) Restore() { n.segment.lab.fabric.ip("link set "+n.port+" up", "link show "+n.port) }
+
+// Block loses every frame and leaves the carrier, as a switch port does until
+// spanning tree lets it forward.
+func (n *NIC) Block() { n.segment.lab.fabric.ip("link set " + n.port + " nomaster") }
+
+// Forward undoes Block.
+func (n *NIC) Forward() {
+	n.segment.lab.fabric.ip("link set "+n.port+" master "+n.segment.bridge, "link show "+n.port)
+}
 
 // SetOffload turns checksum offload on or off at both ends of a host's link.
 // It starts off: with it on, raw sockets and guests see unfinished checksums.
@@ -103,7 +112,7 @@ func (n *NIC) SetOffload(on bool) {
 	t := n.host.t
 	t.Helper()
 	n.host.Do(func() { check(t, setTxChecksum(n.Name, on)) })
-	n.lab.fabric.With(t).Do(func() { check(t, setTxChecksum(n.port, on)) })
+	n.segment.lab.fabric.With(t).Do(func() { check(t, setTxChecksum(n.port, on)) })
 }
 
 // setTxChecksum is `ethtool -K name tx on|off`.

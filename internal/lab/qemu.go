@@ -34,17 +34,22 @@ type Machine struct {
 	Reboot bool
 	// QEMU has further arguments for QEMU. To hot-plug, add "-machine", "pc".
 	QEMU []string
+
+	// start, if not nil, are the arguments that stand in for the kernel's.
+	start []string
 }
 
 // Guest starts Debian's kernel with any initramfs. Boot and Shell call it.
 func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	board := boardFor(l.t, m.Arch)
+	if m.start == nil {
+		m.start = []string{"-kernel", board.kernel, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline)}
+	}
 	// An emulator takes all the processor it can get, while servers and the agents
 	// on hosts need little, and need it on time.
-	cmd := exec.Command("nice", slices.Concat([]string{"-n", "5", board.qemu}, board.args, []string{
+	cmd := exec.Command("nice", slices.Concat([]string{"-n", "5", board.qemu}, board.args, m.start, []string{
 		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
-		"-kernel", board.kernel, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline),
 		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
 	})...)
 	if !m.Reboot {
@@ -73,7 +78,7 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 		m.NICs = []*Segment{l.Net}
 	}
 	for i, segment := range m.NICs {
-		nic, _ := l.newNIC(i)
+		nic, _ := segment.newNIC(i)
 		vm.nics = append(vm.nics, nic)
 		cmd.Args = append(cmd.Args,
 			"-netdev", fmt.Sprintf("tap,id=%s,fd=%d", nic.Name, pass(segment.newTap(nic.port))),

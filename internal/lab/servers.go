@@ -14,9 +14,15 @@ import (
 //	host.Dnsmasq("dhcp-option=17,iscsi:192.0.2.1:::1:"+target, "host-record=san.example.com,192.0.2.1")
 func (h *Host) Dnsmasq(config ...string) *Process {
 	h.t.Helper()
+	return h.StockDnsmasq(append([]string{"no-ping"}, config...)...)
+}
+
+// StockDnsmasq is Dnsmasq for one that pings each new address for 3 s before it offers it.
+func (h *Host) StockDnsmasq(config ...string) *Process {
+	h.t.Helper()
 	Need(h.t, "dnsmasq", "dnsmasq-base")
 	lines := []string{
-		"no-resolv", "no-hosts", "no-ping", "log-dhcp", "log-queries", "log-facility=-",
+		"no-resolv", "no-hosts", "log-dhcp", "log-queries", "log-facility=-",
 		"dhcp-leasefile=/run/dnsmasq.leases",
 	}
 	if !slices.ContainsFunc(config, func(line string) bool { return strings.Contains(line, "dhcp-range=") }) {
