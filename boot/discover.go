@@ -145,8 +145,7 @@ func (r *run) discoveryConfig(up []uplink.Uplink) discovery.Config {
 		cfg.SLP.Agents = withAddrs(cfg.SLP.Agents, u.Lease.SLPAgents)
 		cfg.ISNS = withAddrs(cfg.ISNS, u.Lease.ISNSServers)
 		cfg.SLP.NoMulticast = cfg.SLP.NoMulticast || u.Lease.SLPAgentsMandatory
-		// An empty list leaves the choice to the host (section 4.1).
-		cfg.SLP.AnyScope = cfg.SLP.AnyScope || u.Lease.SLPScopesMandatory && len(u.Lease.SLPScopes) == 0
+		cfg.SLP.AnyScope = cfg.SLP.AnyScope || u.Lease.SLPAnyScope && (u.Lease.SLPScopesMandatory || len(s.SLPScopes) == 0)
 		for _, scope := range u.Lease.SLPScopes {
 			if plain, err := slp.Unescape(scope); err == nil {
 				scope = plain

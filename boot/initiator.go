@@ -27,12 +27,11 @@ func (r *run) identify(up []uplink.Uplink) (identity, error) {
 		if u.Lease == nil || u.Lease.InitiatorName == "" {
 			continue
 		}
-		name, err := rootpath.ParseName(strings.Trim(u.Lease.InitiatorName, "\x00 \t\r\n\"'"))
-		if err != nil {
-			return identity{}, stage.Final(stage.Settings, stage.ExitSettings, "initiator name %.80q in option 203 from DHCP server %v: %w",
-				u.Lease.InitiatorName, u.Lease.Server, err)
+		if name, ok := leasedName(u.Lease.InitiatorName); ok {
+			return identity{name, "DHCP option 203"}, nil
 		}
-		return identity{name, "DHCP option 203"}, nil
+		// Not quoted: a URL may hold a password.
+		r.report.Note("warning: option 203 from DHCP server %v is no iSCSI name, so the site must use it for something else; ignored", u.Lease.Server)
 	}
 	name, err := settings.StoredInitiator(settings.InitiatorFile)
 	if err != nil {
@@ -54,6 +53,21 @@ func (r *run) identify(up []uplink.Uplink) (identity, error) {
 	}
 	return identity{}, stage.Final(stage.Settings, stage.ExitSettings,
 		"this host has no initiator name, and no MAC address to make one from; give --initiator or rd.iscsi.initiator=")
+}
+
+// leasedName takes an iqn, eui or naa name, or one plain word. Option 203 is in the
+// range that sites use as they please, for addresses, host names and URLs.
+func leasedName(option string) (rootpath.Name, bool) {
+	name, err := rootpath.ParseName(strings.Trim(option, "\x00 \t\r\n\"'"))
+	if err != nil {
+		return "", false
+	}
+	const letters = "abcdefghijklmnopqrstuvwxyz"
+	kind, _, typed := strings.Cut(string(name.Fold()), ".")
+	if typed {
+		return name, kind == "iqn" || (kind == "eui" || kind == "naa") && name.Check() == nil
+	}
+	return name, strings.IndexAny(kind, letters) == 0 && strings.Trim(kind, letters+"0123456789-_") == ""
 }
 
 // withFirst returns up with the interface called name in front.

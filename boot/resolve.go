@@ -40,6 +40,7 @@ func (r *run) resolve(ctx context.Context) (resolved, error) {
 	var candidates []login.Candidate
 	var discovered []discovery.Candidate
 	var errs []error
+	outranked := false
 	for _, path := range given {
 		found := []login.Candidate{path}
 		var err error
@@ -53,7 +54,7 @@ func (r *run) resolve(ctx context.Context) (resolved, error) {
 			found, err = r.sendTargets(ctx, me.name, path, len(given) == 1)
 		}
 		if err != nil {
-			errs = append(errs, err)
+			errs, outranked = append(errs, err), outranked || candidates == nil && !stage.AsError(err).Final
 			continue
 		}
 		for _, c := range found {
@@ -72,5 +73,6 @@ func (r *run) resolve(ctx context.Context) (resolved, error) {
 			r.report.Note("%v", err)
 		}
 	}
-	return resolved{login.Targets{Initiator: me.name, InitiatorSource: me.source, Candidates: slices.Concat(login.ByTarget(candidates)...)}, discovered}, nil
+	return resolved{login.Targets{Initiator: me.name, InitiatorSource: me.source, Outranked: outranked,
+		Candidates: slices.Concat(login.ByTarget(candidates)...)}, discovered}, nil
 }

@@ -41,6 +41,11 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]login.Candidate, []uplink.Uplink,
 				if add(path, settings.Unset, login.SourceDHCP, u); len(given) == 1 {
 					up = withFirst(up, u.Name)
 				}
+				if second, err := rootpath.Parse(lease.SecondRootPath); err == nil {
+					add(second, settings.Unset, login.SourceDHCP, u)
+				} else if lease.SecondRootPath != "" {
+					r.report.Note("warning: option 43.202 from DHCP server %v: %v; ignored", lease.Server, err)
+				}
 			}
 		}
 	}

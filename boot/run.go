@@ -36,8 +36,9 @@ type run struct {
 	keepIPsec bool
 	cancel    context.CancelFunc
 
-	network  *network.Network
-	sessions *session.Config
+	precedence precedence
+	network    *network.Network
+	sessions   *session.Config
 }
 
 // start reads the settings. The context that it returns ends at the timeout.
@@ -115,6 +116,9 @@ func (r *run) retry(ctx context.Context, resolve func(context.Context) (resolved
 		began := time.Now()
 		found, err := resolve(ctx)
 		if err == nil {
+			err = r.rank(ctx, &found)
+		}
+		if err == nil {
 			err = use(ctx, found)
 		}
 		if err == nil {
@@ -128,6 +132,12 @@ func (r *run) retry(ctx context.Context, resolve func(context.Context) (resolved
 			}
 			return found, r.giveUp(ctx, failure)
 		}
+		if errors.Is(failure, login.ErrOutranked) {
+			pause := max(0, min(lookInterval, time.Until(r.precedence.until)))
+			_ = (&backoff.Backoff{First: pause, Max: pause}).Wait(ctx, r.network.Changed()) // the next try notices the end
+			continue
+		}
+		r.precedence = precedence{} // the network may not work after all
 		if failure.Final && !r.network.LateOptions(ctx) {
 			return found, failure
 		}

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
+	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/session"
 	"github.com/iscsiboot/iscsiboot/internal/session/records"
@@ -32,7 +33,7 @@ func (d *Disk) saveState() {
 	d.state = &supervisorState{Settings: r.settings, Initramfs: r.initramfs, Uplinks: r.network.Uplinks(), Paths: d.set.Save()}
 	for _, p := range d.state.Paths {
 		for i, c := range p.Portals {
-			p.Portals[i].Netdev = r.network.KernelName(c.Netdev)
+			p.Portals[i].Netdev = network.KernelName(c.Netdev)
 		}
 	}
 	if r.ipsec != nil {

@@ -42,6 +42,9 @@ type Candidate struct {
 	// Origin gave the candidate its place in the order. Others offered it too.
 	Origin
 	Others []Origin
+	// Fallback says that SLP offered it to any host, or as one that this host may
+	// merely log in to, in answer to a query with no Target.
+	Fallback bool
 	// PortalGroup and Alias are nil and empty if unknown. They come from SLP
 	// only with [Config.Describe].
 	PortalGroup *uint16

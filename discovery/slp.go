@@ -55,6 +55,7 @@ func (r *round) findSLP(ctx context.Context, rival <-chan struct{}) ([]*offer, e
 		if err != nil {
 			continue
 		}
+		o.Fallback = filters[answer.Filter].Fallback
 		if o.class, o.answer = answer.Filter, answer; r.Target != "" {
 			o.class = -o.class // the narrower question is the second
 		}

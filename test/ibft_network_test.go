@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"net"
 	"strings"
 	"testing"
@@ -72,4 +73,25 @@ func TestIBFTWithADeadBootPort(t *testing.T) {
 	h.NIC(0).Restore()
 	expect(t, agent(t, h, "check"), 0)
 	contains(t, h.Must("ip", "-o", "addr"), "192.0.2.20/24", "198.51.100.20/24")
+}
+
+func TestIBFTWithVendorsQuirks(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	l.Host("server", "192.0.2.10").Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(1 << 20), 2: l.Disk(2 << 20)}})
+	const slot = 0x11
+	// The address is that of the card's iSCSI function, which Linux has no interface for.
+	written := ibfttest.Port(hostName, net.HardwareAddr{2, 0, 0, 0, 0, 0x99}, "192.0.2.20/24", "192.0.2.10", rootName)
+	written.NIC0.PCIBDF = uroot.BDF{Device: slot}
+	written.Initiator.Valid, written.NIC0.Valid, written.Target0.Valid = false, false, false
+	written.Target0.BootLUN = 2 // little-endian
+	table := written.Marshal()
+	copy(table, "BIFT")
+	g := l.Shell(lab.Shell{Machine: lab.Machine{NICs: []*lab.Segment{l.Segment(), l.Net},
+		QEMU: []string{"-acpitable", "file=" + l.File("ibft.bin", string(ibfttest.Seal(table))), "-set", fmt.Sprintf("device.nic1.addr=%x", slot)}}})
+
+	out := decode(t, g.Run("iscsiboot attach --json"), 0)
+	equalText(t, out.Initiator, hostName)
+	equalText(t, g.Must("blockdev --getsize64 "+out.Device), "2097152\n")
+	contains(t, g.Must("ip addr show dev eth1"), "192.0.2.20/24")
 }

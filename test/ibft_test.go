@@ -1,6 +1,7 @@
 package test
 
 import (
+	"net/netip"
 	"strings"
 	"testing"
 
@@ -40,6 +41,36 @@ func TestIBFTFromIPXE(t *testing.T) {
 	if strings.Contains(g.Console(), "iscsiboot: warning") {
 		t.Errorf("nothing is amiss, yet:\n%s", g.Console())
 	}
+}
+
+func TestIBFTFromIPXEUnderUEFI(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server := l.Host("server", "192.0.2.1")
+	firstTargetCHAP(server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: l.Disk(1 << 20), 16: l.RootDisk(lab.Root{Marker: "sixteen"})}}), "test", "test")
+
+	g := server.IPXEUnderUEFI("set initiator-iqn "+hostName+"\nset username test\nset password test\nsanhook iscsi:192.0.2.1:::10:"+rootName, "")
+
+	contains(t, g.WaitRoot(), "marker=sixteen")
+	contains(t, g.Console(), "initiator: "+hostName+", from ibft", "authentication: CHAP")
+	g.Must("ls /sys/firmware/efi /sys/firmware/acpi/tables/iBFT")
+	expectAbsent(t, g.Console(), "iscsiboot: warning")
+}
+
+func TestIBFTFromOVMF(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	tgt := l.Host("server", "192.0.2.1").Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{
+		1: l.RootDisk(lab.Root{Marker: "uefi", Label: "root"}), 2: l.SystemPartition("root=LABEL=root")}})
+	firstTargetCHAP(tgt, "node1", "placeholder12")
+
+	// tgt takes no challenge as long as EDK2's, so CHAP cannot be mutual.
+	g := l.OVMFInitiator(lab.Attempt{Initiator: hostName, Target: rootName, LUN: 2, CHAP: []string{"node1", "placeholder12"},
+		Addr: netip.MustParseAddr("192.0.2.20"), Portal: netip.MustParseAddr("192.0.2.1")})
+
+	contains(t, g.WaitRoot(), "marker=uefi")
+	contains(t, g.Console(), "initiator: "+hostName+", from ibft", "192.0.2.20/24", "iscsi:192.0.2.1:::2:"+rootName, "authentication: CHAP")
+	expectAbsent(t, g.Console(), "iscsiboot: warning")
 }
 
 func TestIBFTAmongOtherSources(t *testing.T) {

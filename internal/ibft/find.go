@@ -39,9 +39,11 @@ func Find(ctx context.Context, expected bool) (*Table, error) {
 // readFirmware is [Find] for a directory laid out like /sys/firmware, and loads no
 // driver. It prefers ACPI's copy, whose LUNs are exact.
 func readFirmware(dir string) (*Table, error) {
-	// Linux knows both signatures, and numbers the files if there are several.
-	for _, name := range [...]string{"iBFT", "IBFT", "iBFT1", "IBFT1"} {
-		path := dir + "/acpi/tables/" + name
+	var paths []string
+	for _, signature := range signatures() { // Linux numbers the files if there are several
+		paths = append(paths, dir+"/acpi/tables/"+signature, dir+"/acpi/tables/"+signature+"1")
+	}
+	for _, path := range paths {
 		data, err := os.ReadFile(path)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue

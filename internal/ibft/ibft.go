@@ -3,7 +3,6 @@
 package ibft
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -12,11 +11,10 @@ import (
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
-// Bits in the flags of every block.
-const (
-	flagValid = 1 << iota
-	flagBootSelected
-)
+// flagBootSelected is a bit in the flags of every block. Some firmware sets it
+// without the bit that says valid, so like open-iscsi we pass over only a block
+// with no flag at all.
+const flagBootSelected = 2
 
 // Origins of a NIC's address, which are Windows' NL_PREFIX_ORIGIN.
 const (
@@ -57,25 +55,23 @@ type nicBlock struct {
 	addr, gateway, dhcp                netip.Addr
 	dns                                [2]netip.Addr
 	mac                                net.HardwareAddr
-	hostName                           string
+	pci, hostName                      string
 }
 
 type targetBlock struct {
-	index, flags, port, chapType int
-	addr                         netip.Addr
-	luns                         []rootpath.LUN
-	name                         string
-	credentials                  rootpath.Credentials
+	index, flags, port, chapType, nic int
+	addr                              netip.Addr
+	luns                              []rootpath.LUN
+	name                              string
+	credentials                       rootpath.Credentials
 }
 
 func (t *Table) warn(format string, args ...any) {
 	t.Warnings = append(t.Warnings, fmt.Sprintf(format, args...))
 }
 
-func (t *Table) addInitiator(flags int, name string, slp, isns netip.Addr) {
-	if flags&flagValid == 0 {
-		return
-	}
+// addInitiator heeds no flags, as open-iscsi does not.
+func (t *Table) addInitiator(name string, slp, isns netip.Addr) {
 	t.SLPServer, t.ISNSServer = slp, isns
 	var err error
 	if t.Initiator, err = rootpath.ParseName(name); err != nil && name != "" {
@@ -84,7 +80,7 @@ func (t *Table) addInitiator(flags int, name string, slp, isns netip.Addr) {
 }
 
 func (t *Table) addNIC(b nicBlock) {
-	if b.flags&flagValid == 0 {
+	if b.flags == 0 {
 		return
 	}
 	if len(b.mac) != 6 || string(b.mac) == "\x00\x00\x00\x00\x00\x00" {
@@ -92,7 +88,7 @@ func (t *Table) addNIC(b nicBlock) {
 		return
 	}
 	const tagBits = 0xfff // the rest is the priority
-	nic := netspec.Interface{MatchMAC: b.mac, VLAN: b.vlan & tagBits, Boot: b.flags&flagBootSelected != 0, HostName: b.hostName}
+	nic := netspec.Interface{Label: label(b.index), MatchMAC: b.mac, MatchPCI: b.pci, VLAN: b.vlan & tagBits, Boot: b.flags&flagBootSelected != 0, HostName: b.hostName}
 	if _, err := rootpath.ParsePortal(b.hostName); err != nil {
 		nic.HostName = ""
 	}
@@ -133,11 +129,11 @@ func (t *Table) addNIC(b nicBlock) {
 }
 
 func (t *Table) addTarget(b targetBlock) {
-	if b.flags&flagValid == 0 || b.name == "" && !b.addr.IsValid() {
+	if b.flags == 0 || b.name == "" && !b.addr.IsValid() {
 		return
 	}
 	target := Target{Boot: b.flags&flagBootSelected != 0}
-	target.Port = rootpath.DefaultPort
+	target.Port, target.Netdev = rootpath.DefaultPort, label(b.nic)
 	if b.port != 0 {
 		target.Port = uint16(b.port)
 	}
@@ -154,14 +150,17 @@ func (t *Table) addTarget(b targetBlock) {
 	if b.chapType != chapMutual {
 		c.ReverseUser, c.ReverseSecret = "", ""
 	}
-	if b.chapType == 0 && c.Check() != nil {
+	if c.ReverseUser == "" || c.ReverseSecret == "" {
+		c.ReverseUser, c.ReverseSecret = "", ""
+	}
+	if c.User == "" || c.Secret == "" {
 		*c = rootpath.Credentials{}
 	}
 	if err == nil {
 		err = c.Check()
 	}
-	if err == nil && b.chapType == chapMutual && c.ReverseUser == "" {
-		err = errors.New("it asks for mutual CHAP, and lacks the target's name and secret")
+	if b.chapType != 0 && c.User == "" || b.chapType == chapMutual && c.ReverseUser == "" {
+		t.warn("target %d lacks a name or secret for the CHAP that it asks for; going on with what there is", b.index)
 	}
 	if err != nil {
 		t.warn("target %d is left out: %v", b.index, err)
@@ -178,6 +177,9 @@ func (t *Table) addTarget(b targetBlock) {
 		t.Targets[i], t.Targets[i-1] = t.Targets[i-1], target
 	}
 }
+
+// label is what dracut calls the interface of a NIC block.
+func label(index int) string { return fmt.Sprint("ibft", index) }
 
 // lunField spells lun so that nobody can take it for decimal. Firmware writes
 // LUN 0 for a field that was left blank.

@@ -73,14 +73,15 @@ func TestBlocks(t *testing.T) {
 		{func(n *uroot.NIC, _ *uroot.Target) { n.IPNet.Mask = net.CIDRMask(33, 128) }, "prefix length 33"},
 		{func(n *uroot.NIC, _ *uroot.Target) { n.VLAN = 3<<13 | 7 }, " vlan=7 "},
 		{func(n *uroot.NIC, _ *uroot.Target) { n.HostName = "a\nb" }, "dns=[] \niscsi:"},
-		{func(n *uroot.NIC, _ *uroot.Target) { n.Valid = false }, "iqn.a:host\niscsi:"},
+		{func(n *uroot.NIC, _ *uroot.Target) { n.Valid, n.Boot = false, false }, "iqn.a:host\niscsi:"},
+		{func(n *uroot.NIC, t *uroot.Target) { n.Valid, t.Valid = false, false }, "192.0.2.20/24 via invalid IP dns=[] \niscsi:192.0.2.10"},
 		{func(n *uroot.NIC, _ *uroot.Target) { n.MACAddress = nil }, "NIC 0 is left out"},
 		{func(_ *uroot.NIC, t *uroot.Target) { t.Target, t.BootLUN = nil, 0 }, "iscsi:::::iqn.a:root"},
 		{func(_ *uroot.NIC, t *uroot.Target) { t.TargetName = "iqn.a:root\x00" }, ":iqn.a:root :::"},
 		{func(_ *uroot.NIC, t *uroot.Target) { t.TargetName = "a\x1bb" }, "target 0 is left out"},
 		{func(_ *uroot.NIC, t *uroot.Target) { t.CHAPName = "stale" }, "root :::"},
 		{func(_ *uroot.NIC, t *uroot.Target) { t.CHAPName, t.CHAPSecret, t.ReverseCHAPName = "u", "s", "stale" }, "root u:s::"},
-		{func(_ *uroot.NIC, t *uroot.Target) { t.CHAPType, t.CHAPName, t.CHAPSecret = 2, "u", "s" }, "left out: it asks for mutual CHAP"},
+		{func(_ *uroot.NIC, t *uroot.Target) { t.CHAPType, t.CHAPName, t.CHAPSecret = 2, "u", "s" }, "root u:s::\ntarget 0 lacks a name or secret"},
 	} {
 		written := port("192.0.2.20/24", "192.0.2.10")
 		c.change(&written.NIC0, &written.Target0)

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -25,13 +26,13 @@ func readSysfs(dir string) (*Table, error) {
 		a := &attributes{dir: dir + "/" + entry.Name() + "/"}
 		switch strings.TrimRight(entry.Name(), "0123456789") {
 		case "initiator":
-			t.addInitiator(a.number("flags"), strings.TrimSpace(a.text("initiator-name")), a.addr("slp-server"), a.addr("isns-server"))
+			t.addInitiator(strings.TrimSpace(a.text("initiator-name")), a.addr("slp-server"), a.addr("isns-server"))
 		case "ethernet":
 			t.addNIC(a.nic())
 		case "target":
 			if b := a.target(); b.luns != nil {
 				t.addTarget(b)
-			} else if b.flags&flagValid != 0 {
+			} else if b.flags != 0 {
 				t.warn("target %d is left out: its LUN is not eight bytes in hexadecimal", b.index)
 			}
 		}
@@ -71,6 +72,9 @@ func (a *attributes) nic() nicBlock {
 		addr: a.addr("ip-addr"), gateway: a.addr("gateway"), dhcp: a.addr("dhcp"),
 		dns: [2]netip.Addr{a.addr("primary-dns"), a.addr("secondary-dns")}, hostName: a.text("hostname")}
 	b.mac, _ = net.ParseMAC(a.text("mac"))
+	if device, err := os.Readlink(a.dir + "device"); err == nil {
+		b.pci = filepath.Base(device)
+	}
 	// Older kernels show only the mask.
 	ones := 0
 	for _, octet := range a.addr("subnet-mask").AsSlice() {
@@ -81,7 +85,7 @@ func (a *attributes) nic() nicBlock {
 }
 
 func (a *attributes) target() targetBlock {
-	return targetBlock{index: a.number("index"), flags: a.number("flags"), addr: a.addr("ip-addr"), port: a.number("port"),
+	return targetBlock{index: a.number("index"), flags: a.number("flags"), addr: a.addr("ip-addr"), port: a.number("port"), nic: a.number("nic-assoc"),
 		luns: lunReadings(a.text("lun")), chapType: a.number("chap-type"), name: strings.TrimSpace(a.text("target-name")),
 		credentials: rootpath.Credentials{User: a.text("chap-name"), Secret: rootpath.Secret(a.text("chap-secret")),
 			ReverseUser: a.text("rev-chap-name"), ReverseSecret: rootpath.Secret(a.text("rev-chap-name-secret"))}}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -24,12 +25,16 @@ const (
 	idInitiator, initiatorLength = 2, 74
 	idNIC, nicLength             = 3, 102
 	idTarget, targetLength       = 4, 54
+	idExtensions                 = 5
 )
+
+// signatures are those that Linux knows. The last is of Broadcom's offload cards.
+func signatures() []string { return []string{"iBFT", "IBFT", "BIFT"} }
 
 // parseTable reads the table as it lies in memory. A damaged block is left out with
 // a warning; a damaged header is an error. Neither quotes a secret.
 func parseTable(data []byte) (*Table, error) {
-	if len(data) < headerLength+controlLength || !strings.EqualFold(string(data[:4]), "iBFT") {
+	if len(data) < headerLength+controlLength || !slices.Contains(signatures(), string(data[:4])) {
 		return nil, errors.New("it has no iBFT header")
 	}
 	length := binary.LittleEndian.Uint32(data[4:])
@@ -67,25 +72,26 @@ func (t *Table) addBlock(c *cursor) bool {
 	id, size, index, flags := c.header()
 	switch {
 	case c.short:
-	case flags&flagValid == 0:
-		return true // a slot that is not in use may hold anything
 	case id == idInitiator && size >= initiatorLength:
 		isns, slp := c.addr(), c.addr()
 		c.take(32) // two RADIUS servers
 		if name := strings.TrimSpace(c.text()); !c.short {
-			t.addInitiator(flags, name, slp, isns)
+			t.addInitiator(name, slp, isns)
 		}
+	case flags == 0, id == 0, id == idExtensions:
+		return true // a slot that is not in use may hold anything
 	case id == idNIC && size >= nicLength:
 		b := nicBlock{index: index, flags: flags, addr: c.addr(), prefix: c.uint8(), origin: c.uint8(), gateway: c.addr(),
 			dns: [2]netip.Addr{c.addr(), c.addr()}, dhcp: c.addr(), vlan: c.uint16(), mac: c.take(6)}
-		c.take(2) // the PCI address
+		if at := c.uint16(); at != 0 {
+			b.pci = fmt.Sprintf("0000:%02x:%02x.%d", at>>8, at>>3&0x1f, at&7)
+		}
 		if b.hostName = c.text(); !c.short {
 			t.addNIC(b)
 		}
 	case id == idTarget && size >= targetLength:
 		b := targetBlock{index: index, flags: flags, addr: c.addr(), port: c.uint16(),
-			luns: []rootpath.LUN{rootpath.LUN(c.take(8))}, chapType: c.uint8()}
-		c.take(1) // the NIC that leads to it; routing finds that
+			luns: []rootpath.LUN{rootpath.LUN(c.take(8))}, chapType: c.uint8(), nic: c.uint8()}
 		b.name = strings.TrimSpace(c.text())
 		b.credentials = rootpath.Credentials{User: c.text(), Secret: rootpath.Secret(c.text()),
 			ReverseUser: c.text(), ReverseSecret: rootpath.Secret(c.text())}

@@ -15,7 +15,6 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
-	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -24,66 +23,53 @@ import (
 // dialPatience covers the SYNs at 0, 1, 3 and 7 seconds.
 const dialPatience = 10 * time.Second
 
-var errNoDetour = errors.New("no other way")
-
 // Dial connects the initiator from to a portal: within the policy, and through the
-// proxy or under IPsec if the settings say so. netdev may name the interface.
-func (n *Network) Dial(ctx context.Context, from rootpath.Name, to rootpath.Portal, netdev string) (*net.TCPConn, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialPatience)
-	defer cancel()
+// proxy or under IPsec if the settings say so. netdev may name the card, and only
+// says that no other may stand in for that one.
+func (n *Network) Dial(ctx context.Context, from rootpath.Name, to rootpath.Portal, netdev string, only bool) (*net.TCPConn, error) {
 	if n.cfg.IPsec != nil {
 		n.cfg.IPsec.SetName(from)
+		n.cfg.IPsec.AwaitStart(ctx) // a slow start is not the portal's silence
 	}
+	ctx, cancel := context.WithTimeout(ctx, dialPatience)
+	defer cancel()
 	if n.Proxied() {
-		return n.dialThroughProxy(ctx, to, netdev)
+		return n.dialThroughProxy(ctx, to, pairing{netdev, only})
 	}
-	return n.dial(ctx, to, netdev)
+	return n.dial(ctx, to, pairing{netdev, only})
 }
 
-// dial connects to portal, through netdev if that is not empty. Otherwise it
-// follows the routes, and soon tries each uplink whose router they pass over.
-// A link-local address is sought on every uplink.
-func (n *Network) dial(ctx context.Context, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
+// dial races the ways to portal.
+func (n *Network) dial(ctx context.Context, portal rootpath.Portal, via pairing) (*net.TCPConn, error) {
 	if err := n.cfg.Guard.Host(portal.Host); err != nil {
 		return nil, err
 	}
 	ctx, cancel := n.UntilChange(ctx)
 	defer cancel()
-	var up []uplink.Uplink
 	addr, _ := netip.ParseAddr(portal.Host)
-	if n.uplinks != nil {
-		up, _ = n.uplinks.Current()
-		netdev = n.KernelName(netdev)
-		if addr.Zone() != "" {
-			portal.Host = addr.WithZone(n.uplinks.KernelName(addr.Zone())).String()
-		}
+	if addr.Zone() != "" {
+		portal.Host = addr.WithZone(KernelName(addr.Zone())).String()
 	}
-	var ways []func(fd int, to netip.Addr) error
-	anyLink := isLinkLocal6(addr) && addr.Zone() == "" && netdev == "" && len(up) > 0
-	if !anyLink {
-		ways = append(ways, func(fd int, _ netip.Addr) error {
-			if netdev == "" {
-				return nil
-			}
-			// Without udev, the interface may well have another name.
-			if err := syscall.BindToDevice(fd, netdev); err != nil {
-				n.cfg.Report.Note("warning: the root path names interface %s: %v; following the routes instead", netdev, err)
-			}
-			return nil
-		})
+	links := n.links()
+	if !n.waits {
+		n.replaceDeadCards(ctx, links)
 	}
-	for _, u := range up {
-		if anyLink || netdev == "" && len(up) > 1 {
-			ways = append(ways, func(fd int, to netip.Addr) error {
-				if !anyLink && !u.IsDetour(to) {
-					return errNoDetour
-				}
-				return syscall.BindToDevice(fd, u.Name)
-			})
-		}
+	ways, deadCard := n.ways(links, addr, via)
+	if len(ways) == 0 {
+		return nil, deadCard
 	}
 	errs := make([]error, len(ways))
+	began, firstEnded := time.Now(), make(chan struct{})
 	conn, err := stage.Race(ctx, len(ways), func(ctx context.Context, i int) (conn net.Conn, _ error) {
+		way := ways[i]
+		if i == 0 {
+			defer close(firstEnded)
+		}
+		select {
+		case <-time.After(time.Until(began.Add(way.delay))):
+		case <-firstEnded:
+		case <-ctx.Done():
+		}
 		// No keep-alives: they would close a root disk's connection during an
 		// outage that TCP could have ridden out.
 		dialer := net.Dialer{Timeout: dialPatience, KeepAlive: -1, Resolver: n.Resolver()}
@@ -92,7 +78,11 @@ func (n *Network) dial(ctx context.Context, portal rootpath.Portal, netdev strin
 			if err := n.cfg.Guard.Address(portal.Host, to.Addr()); err != nil {
 				return err
 			}
-			_ = c.Control(func(fd uintptr) { err = ways[i](int(fd), to.Addr()) }) // the socket is new, so it is open
+			if way.leads != nil && !way.leads(to.Addr()) {
+				return errNoWay
+			} else if way.card != nil {
+				_ = c.Control(func(fd uintptr) { err = syscall.BindToDevice(int(fd), way.card.Name) }) // the socket is new, so it is open
+			}
 			if err != nil {
 				return err
 			}
@@ -106,6 +96,9 @@ func (n *Network) dial(ctx context.Context, portal rootpath.Portal, netdev strin
 	if err != nil {
 		// A refusal shows which way leads to the server.
 		refused := slices.IndexFunc(errs, func(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) })
+		if deadCard != nil && refused < 0 {
+			return nil, deadCard
+		}
 		return nil, n.ExplainDial(portal, errs[max(refused, 0)])
 	}
 	if n.uplinks != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
+	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
@@ -44,11 +45,14 @@ type Network struct {
 	changed <-chan struct{}
 	// lagsUntil is how long a lease that Up lacked may still arrive.
 	lagsUntil time.Time
+	// waits says that Up is in charge of the interfaces. Otherwise there are standIns.
+	waits    bool
+	standIns standIns
 }
 
 // New touches no interface yet.
 func New(cfg Config) *Network {
-	n := &Network{cfg: cfg}
+	n := &Network{cfg: cfg, waits: true}
 	if p := cfg.Settings.Policy; p.DHCPKey != "" {
 		n.dhcpKey = &dhcp.Key{ID: p.DHCPKeyID, Secret: p.DHCPKey}
 	}
@@ -67,6 +71,14 @@ func (n *Network) Afterwards(log progress.Log, report *stage.Reporter) *Network 
 func (n *Network) Refresh() {
 	if n.uplinks != nil {
 		n.uplinks.Refresh()
+	}
+}
+
+// AskAgain is Refresh for a network that has just turned out to work. Whatever
+// exchange is under way starts over, for its next packet may be seconds away.
+func (n *Network) AskAgain() {
+	if n.uplinks != nil {
+		n.uplinks.AskAgain()
 	}
 }
 
@@ -121,6 +133,9 @@ func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
 		var up []uplink.Uplink
 		if up, n.changed = n.uplinks.Current(); len(up) > 0 && (n.mayReachPortal(up) || n.uplinks.Pending() == "") {
 			n.lagsUntil = time.Now().Add(n.uplinks.Lag())
+			if n.cfg.Settings.Network.Interfaces != nil || len(up) > 1 {
+				n.links() // discovery and DNS must not go through a dead card either
+			}
 			return up, nil
 		}
 		n.cfg.Report.EnterFunc(stage.Network, func() string { return "a lease: " + n.uplinks.Pending() })
@@ -178,11 +193,15 @@ func (n *Network) Resolver() *net.Resolver {
 }
 
 // KernelName returns what an interface that the settings name is called.
-func (n *Network) KernelName(name string) string {
-	if n.uplinks == nil || name == "" {
-		return name
+func KernelName(name string) string {
+	if name == "" {
+		return ""
 	}
-	return n.uplinks.KernelName(name)
+	links, _ := rtnl.Links()
+	if link := uplink.Find(links, name, nil); link != nil {
+		return link.Name
+	}
+	return name
 }
 
 // Uplinks returns the interfaces that the network stage used, under the

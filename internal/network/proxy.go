@@ -14,13 +14,13 @@ func (n *Network) Proxied() bool { return n.cfg.Settings.Policy.Proxy.Host != ""
 
 // dialThroughProxy reaches a target behind a firewall (RFC 3721 appendix B.2).
 // The policy applies to the proxy and to the target alike.
-func (n *Network) dialThroughProxy(ctx context.Context, portal rootpath.Portal, netdev string) (*net.TCPConn, error) {
+func (n *Network) dialThroughProxy(ctx context.Context, portal rootpath.Portal, via pairing) (*net.TCPConn, error) {
 	portal, err := n.admitRemotely(ctx, portal)
 	if err != nil {
 		return nil, err
 	}
 	proxy := n.cfg.Settings.Policy.Proxy
-	socket, err := n.dial(ctx, proxy.Portal, netdev)
+	socket, err := n.dial(ctx, proxy.Portal, via)
 	if err == nil {
 		err = proxy.Connect(ctx, socket, portal)
 	}

@@ -33,6 +33,7 @@ type attempt struct {
 
 // establish makes the path's session and finds its disks, or leaves nothing.
 func (p *path) establish(ctx context.Context, k *iscsitcp.Initiator, req login.Request) error {
+	req.OwnCard = p.record.Multipath
 	if err := p.checkTwin(ctx, req); err != nil {
 		return err
 	}
@@ -50,7 +51,7 @@ func (p *path) establish(ctx context.Context, k *iscsitcp.Initiator, req login.R
 			return won.Candidate, err
 		}
 		p.record.Session, p.record.Iscsid = won.kernel.ID, iscsid
-		if p.record.Portal = won.Candidate.Portal.String(); p.record.Multipath {
+		if p.record.Portal, p.record.Netdev = won.Candidate.Portal.String(), won.Candidate.Netdev; p.record.Multipath {
 			p.portals = []login.Candidate{won.Candidate}
 		}
 		p.prefer(won.Candidate, won.Session.Persistent)
@@ -117,6 +118,11 @@ func (p *path) start(s *iscsitcp.Session, socket *net.TCPConn, address rootpath.
 		// iscsid would drop the connection and dial the target directly, for
 		// ever. It passes over a session that has no target name.
 		negotiated.Target = ""
+	}
+	if p.record.Multipath && c.Netdev != "" {
+		if err := s.TieToCard(socket); err != nil {
+			return err
+		}
 	}
 	return p.supervisor.Start(s, socket, address, negotiated, c.Credentials)
 }

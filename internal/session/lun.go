@@ -1,6 +1,7 @@
 package session
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -64,6 +65,18 @@ func chooseLUN(path rootpath.Path, units []scsi.Unit) (unit scsi.Unit, remark st
 	return scsi.Unit{}, "", fmt.Errorf("there is no LUN %s; change the root path's LUN field; the disks are %s", nameLUN(path.LUN), listLUNs(disks))
 }
 
+// firmwarePath returns the path of c. u-root writes the LUN of an iBFT as a
+// little-endian number, which counts if the target has no LUN as it is written.
+func firmwarePath(c login.Candidate, units []scsi.Unit) rootpath.Path {
+	other := rootpath.LUNFromLinux(binary.LittleEndian.Uint64(c.LUN[:]))
+	if _, written := findLUN(units, c.LUN); c.Source == "ibft" && !written {
+		if _, present := findLUN(units, other); present {
+			c.LUN, c.LUNField = other, other.String()
+		}
+	}
+	return c.Path
+}
+
 // nameLUN gives the root path's spelling, and the decimal number if that differs.
 func nameLUN(lun rootpath.LUN) string {
 	if lun.Linux() < 10 {
@@ -83,7 +96,7 @@ func listLUNs(units []scsi.Unit) string {
 // pickDisk applies [chooseLUN] for a candidate. When root= names a file system
 // the field is not needed, and the result may then be nil.
 func (cfg *Config) pickDisk(c login.Candidate, units []scsi.Unit) (*scsi.Unit, error) {
-	unit, remark, err := chooseLUN(c.Path, units)
+	unit, remark, err := chooseLUN(firmwarePath(c, units), units)
 	switch {
 	case err == nil:
 		if remark != "" {

@@ -28,7 +28,7 @@ type path struct {
 }
 
 func (cfg *Config) newPath(plan *Plan, portals []login.Candidate, multipath bool) *path {
-	record := &records.Record{Target: portals[0].Target, Portal: portals[0].Portal.String(), Multipath: multipath, Hidden: cfg.Login.Network.Proxied(),
+	record := &records.Record{Target: portals[0].Target, Portal: portals[0].Portal.String(), Netdev: portals[0].Netdev, Multipath: multipath, Hidden: cfg.Login.Network.Proxied(),
 		Request: plan.Request, Initiator: plan.Initiator, InitiatorSource: plan.InitiatorSource}
 	for _, c := range plan.Candidates {
 		record.Candidates = append(record.Candidates, records.Candidate{Path: c.String(), Source: c.Source})
@@ -58,7 +58,8 @@ func (cfg *Config) inherit(record *records.Record, portals []login.Candidate) *p
 }
 
 func (p *path) madeFor(c login.Candidate) bool {
-	return c.Target.Equal(p.record.Target) && c.Portal.String() == p.record.Portal
+	return c.Target.Equal(p.record.Target) && c.Portal.String() == p.record.Portal &&
+		(c.Netdev == p.record.Netdev || c.Netdev == "" || p.record.Netdev == "")
 }
 
 // prefer makes the portal that worked the first to try next time.

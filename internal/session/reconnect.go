@@ -25,6 +25,7 @@ type verified struct {
 // only at a portal that has just shown the same disks, and only if no older write
 // can overtake it there.
 func (p *path) reconnect(ctx context.Context, s *iscsitcp.Session, req login.Request) (rootpath.Portal, error) {
+	req.OwnCard = p.record.Multipath
 	info, err := iscsitcp.Describe(s.ID)
 	if err != nil {
 		return rootpath.Portal{}, stage.Transient(stage.Kernel, stage.ExitKernel, "%w", err)

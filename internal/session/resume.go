@@ -96,7 +96,8 @@ func (p *path) revive(ctx context.Context, s *iscsitcp.Session, initiator rootpa
 		return stage.Transient(stage.Kernel, stage.ExitKernel, "%w", err)
 	}
 	if info, err := iscsitcp.Describe(s.ID); err == nil {
-		if named, _, err := chooseLUN(p.portals[0].Path, scsiUnits(info.Units)); err == nil {
+		units := scsiUnits(info.Units)
+		if named, _, err := chooseLUN(firmwarePath(p.portals[0], units), units); err == nil {
 			p.supervisor.LUN = &named.LUN
 		}
 	}

@@ -121,6 +121,9 @@ func (s *Settings) useFirmware(t *ibft.Table) error {
 			}
 			return unclearLUN(target)
 		}
+		if !slices.ContainsFunc(s.FirmwareNICs, func(e netspec.Interface) bool { return e.Label == target.Netdev }) {
+			target.Netdev = ""
+		}
 		s.Paths = append(s.Paths, target.Path)
 		s.FirmwarePaths++
 	}
@@ -146,6 +149,12 @@ func unclearLUN(target ibft.Target) error {
 func (s *Settings) useFirmwareNICs(nics []netspec.Interface) {
 	n := &s.Network
 	configured := len(n.VLANs)+len(n.Bonds)+len(n.Bridges)+len(s.Interfaces) > 0
+	// The table pairs targets with cards in vain if the settings may leave those cards out.
+	if s.wantsFirmwareNICs() || !configured && !slices.ContainsFunc(n.Interfaces, func(e netspec.Interface) bool {
+		return e.Mode != netspec.Default && (e.Selects() || e.Mode == netspec.Static)
+	}) {
+		s.FirmwareNICs = nics
+	}
 	for i := range n.Interfaces {
 		// BOOTIF= alone says which card, and not how to set it up.
 		configured = configured || n.Interfaces[i].Mode != netspec.Default
@@ -153,7 +162,7 @@ func (s *Settings) useFirmwareNICs(nics []netspec.Interface) {
 	if !s.wantsFirmwareNICs() && (configured || s.Firmware == Off || s.FirmwareNetwork == Off) {
 		return
 	}
-	n.Interfaces = append(nics, n.Interfaces...)
+	n.Interfaces = slices.Concat(nics, n.Interfaces)
 }
 
 // SourceOfPath says where Paths[i] came from.

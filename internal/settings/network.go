@@ -37,6 +37,8 @@ var networkKeys = []key{
 	{name: "rd.peerdns", help: "with =0, ignore the name servers that the network announces", set: setPeerDNS},
 	{name: "rd.neednet", help: "bring the network up even if the target is in reach already",
 		set: func(p *parser, v string) error { return parseSwitch(v, &p.s.Network.Needed) }},
+	{name: "iscsiboot.probe", value: "0|1", lenient: true, help: "0 does not ask whether another host has this one's IPv4 address",
+		set: func(p *parser, v string) error { return p.s.Probe.parse(v) }},
 	{name: "gateway", value: "ADDRESS", help: "the router, for an ip= that gives none",
 		set: func(p *parser, v string) (err error) { p.net.gateway, err = parseAddr(v); return err }},
 	{name: "netmask", value: "MASK", help: "the subnet mask or its length, for an ip= that gives none",

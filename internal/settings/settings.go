@@ -85,6 +85,11 @@ type Settings struct {
 	// IgnoreBootIF is rd.bootif=0, and already part of Network.
 	IgnoreBootIF bool
 
+	// FirmwareNICs are those that the Netdev of a path may name by their labels.
+	FirmwareNICs []netspec.Interface
+	// Probe is iscsiboot.probe.
+	Probe Switch
+
 	Interfaces []string
 	SLPAgents  []string
 	SLPScopes  []string

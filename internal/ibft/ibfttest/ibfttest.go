@@ -32,7 +32,7 @@ func LUN(group uint16) uint64 { return uint64(group>>8 | group<<8) }
 func Join(first, second *ibft.IBFT) []byte {
 	const (
 		nic0, target0, nic1, target1 = 58, 60, 62, 64 // in the control block
-		index                        = 4
+		index, nicOfTarget           = 4, 33
 	)
 	le := binary.LittleEndian
 	table := first.Marshal()
@@ -42,7 +42,7 @@ func Join(first, second *ibft.IBFT) []byte {
 	nic, target := base+le.Uint16(table[nic0:]), base+le.Uint16(table[target0:])
 	le.PutUint16(table[nic1:], nic)
 	le.PutUint16(table[target1:], target)
-	table[nic+index], table[target+index] = 1, 1
+	table[nic+index], table[target+index], table[target+nicOfTarget] = 1, 1, 1
 	for _, at := range []uint16{nic + 100, target + 36, target + 40, target + 44, target + 48, target + 52} {
 		if heapOffset := le.Uint16(table[at:]); heapOffset != 0 {
 			le.PutUint16(table[at:], base+heapOffset)

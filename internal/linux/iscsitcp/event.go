@@ -21,6 +21,7 @@ const (
 	startConn      = 17
 	stopConn       = 18
 	sendPDU        = 19
+	setHostParam   = 26
 
 	eventPDU       = 101
 	eventConnError = 102

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"path/filepath"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -79,6 +80,31 @@ func (s *Session) Bind(conn *net.TCPConn) error {
 	})
 	if err = errors.Join(err, bindErr); err != nil {
 		return fmt.Errorf("binding the socket to session %d: %w", s.ID, err)
+	}
+	return nil
+}
+
+// TieToCard tells iscsid which card conn is bound to, if any, so that it uses the same.
+func (s *Session) TieToCard(conn *net.TCPConn) error {
+	const paramNetdev = 2
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var card string
+	if err := raw.Control(func(fd uintptr) { card, _ = unix.GetsockoptString(int(fd), unix.SOL_SOCKET, unix.SO_BINDTODEVICE) }); err != nil || card == "" {
+		return err
+	}
+	var host uint32
+	dir, err := s.hostDir()
+	if err == nil {
+		_, err = fmt.Sscanf(filepath.Base(dir), "host%d", &host)
+	}
+	if err == nil {
+		_, err = s.k.call(request{kind: setHostParam, fields: fields(host, paramNetdev, uint32(len(card)+1)), payload: []byte(card + "\x00")})
+	}
+	if err != nil {
+		return fmt.Errorf("naming the card of session %d: %w", s.ID, err)
 	}
 	return nil
 }

@@ -55,6 +55,11 @@ type Interface struct {
 	// marked so, for every interface.
 	Name     string
 	MatchMAC net.HardwareAddr
+	// MatchPCI, such as 0000:03:00.1, counts if no card has MatchMAC. A card's
+	// iSCSI function may have an address of its own.
+	MatchPCI string
+	// Label is the name by which a target of the iBFT refers to the entry.
+	Label string
 	// VLAN, if not 0, is a tag. The rest of the entry then applies to a VLAN
 	// interface on top of the selected one.
 	VLAN int

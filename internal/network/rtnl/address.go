@@ -30,6 +30,12 @@ func AddAddr(index int, prefix netip.Prefix) error {
 	return explain("add address "+prefix.String(), err)
 }
 
+// DeleteAddr takes an address off a link, and with it the routes from it.
+func DeleteAddr(index int, prefix netip.Prefix) error {
+	ip := prefix.Addr().AsSlice()
+	return explain("remove address "+prefix.String(), request(addrMessage(index, prefix, &rtnetlink.AddressAttributes{Address: ip, Local: ip}), unix.RTM_DELADDR, 0))
+}
+
 // KeepAddr takes the lifetime off an address from SLAAC, and leaves its routes
 // as they are.
 func KeepAddr(index int, prefix netip.Prefix) error {

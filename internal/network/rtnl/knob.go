@@ -16,6 +16,9 @@ type Knob string
 // kernel command line spell them, where netlink would need a table of each.
 func BondOption(bond, name string) Knob { return Knob("/sys/class/net/" + bond + "/bonding/" + name) }
 
+// Sysctl4 is one of a link's IPv4 settings.
+func Sysctl4(link, name string) Knob { return Knob("/proc/sys/net/ipv4/conf/" + link + "/" + name) }
+
 // Sysctl6 is one of a link's IPv6 settings.
 func Sysctl6(link, name string) Knob { return Knob("/proc/sys/net/ipv6/conf/" + link + "/" + name) }
 

@@ -19,10 +19,7 @@ func UdevNames(sys string, l *Link) (names []string) {
 		return nil
 	}
 	dir := sys + "/class/net/" + l.Name
-	device, _ := filepath.EvalSymlinks(dir + "/device")
-	if strings.HasPrefix(filepath.Base(device), "virtio") {
-		device = filepath.Dir(device)
-	}
+	device := l.device(sys)
 	if n, ok := strings.CutPrefix(filepath.Base(device), "vif-"); ok {
 		names = append(names, "enX"+n)
 	}
@@ -44,6 +41,18 @@ func UdevNames(sys string, l *Link) (names []string) {
 	}
 	return append(names, fmt.Sprintf("enx%x", []byte(mac)))
 }
+
+// device returns the card's directory in sysfs.
+func (l *Link) device(sys string) string {
+	device, _ := filepath.EvalSymlinks(sys + "/class/net/" + l.Name + "/device")
+	if strings.HasPrefix(filepath.Base(device), "virtio") {
+		return filepath.Dir(device)
+	}
+	return device
+}
+
+// IsAt reports whether the link is a card with this address on its bus.
+func (l *Link) IsAt(address string) bool { return filepath.Base(l.device("/sys")) == address }
 
 // pciNames names a device by its on-board index, its slot and its address.
 func pciNames(sys, device string) (names []string) {

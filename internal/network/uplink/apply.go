@@ -21,6 +21,8 @@ const (
 	maxAddrs = 16
 	// subnet6 is the length of nearly every IPv6 subnet (RFC 7421).
 	subnet6 = 64
+	// minMTU6 is from RFC 8200 section 5. Servers that say 576 have a default, and no such link.
+	minMTU6 = 1280
 )
 
 // apply configures the interface from a lease. Only the address is essential:
@@ -38,8 +40,9 @@ func (w *worker) apply(ctx context.Context, c *client, lease *dhcp.Lease) error 
 	}
 	// First, so that a card that resets does so before any connection exists.
 	if lease.MTU != 0 && lease.MTU != w.link.MTU && w.plan.mtu == 0 && !w.keepMTU {
-		w.keepMTU = true
-		if err := w.links.setMTU(w.link, lease.MTU); err != nil {
+		if w.keepMTU = true; lease.MTU < minMTU6 {
+			w.log().Infof("keeping MTU %d: DHCP option 26 says %d, which would take IPv6 off the link", w.link.MTU, lease.MTU)
+		} else if err := w.links.setMTU(w.link, lease.MTU); err != nil {
 			w.log().Infof("%v; keeping MTU %d, so check DHCP option 26", err, w.link.MTU)
 		}
 	}
@@ -79,6 +82,9 @@ func (w *worker) configure(ctx context.Context) error {
 	}
 	var own []netip.Prefix
 	for _, e := range w.plan.static {
+		if w.owner(e.Addr) != nil {
+			continue
+		}
 		w.record.Static = appendNew(w.record.Static, []netip.Prefix{e.Addr}, maxAddrs)
 		if err := w.addAddr(e.Addr); err != nil {
 			return err

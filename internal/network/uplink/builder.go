@@ -130,7 +130,7 @@ func (b *builder) create(ctx context.Context) {
 	}
 	for i := range spec.Interfaces {
 		if e := &spec.Interfaces[i]; e.VLAN != 0 && e.Selects() {
-			b.createVLAN(ctx, "", b.find(e.Name, e.MatchMAC), e.VLAN)
+			b.createVLAN(ctx, "", b.card(e), e.VLAN)
 		}
 	}
 }

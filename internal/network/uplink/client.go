@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
+	"github.com/iscsiboot/iscsiboot/internal/backoff"
 	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 )
@@ -14,6 +15,10 @@ import (
 // address. A later advertisement still changes the question.
 const routerPatience = 300 * time.Millisecond
 
+// solicitPatience is how long a DHCPv6 server has to give an address to a host
+// that could do without.
+const solicitPatience = time.Second
+
 // question is what DHCP is asked for.
 type question int
 
@@ -21,6 +26,8 @@ const (
 	nothing question = iota
 	options
 	address
+	// addressOrOptions is for DHCPv6 servers that have addresses only for some hosts.
+	addressOrOptions
 )
 
 // job is an exchange in the background.
@@ -65,9 +72,15 @@ type client struct {
 	lease   *dhcp.Lease  // the last answer
 	applied []netip.Addr // every address that this run has applied
 
+	// declined says why the last lease was, and declines spaces the requests after that.
+	declined     string
+	lastDeclined netip.Prefix
+	declines     backoff.Backoff
+
 	job   *job
 	asked question // by the job, or the last one
 	due   bool     // the same question should be asked again
+	again bool     // so far nothing has led to a disk, so a slow server is worth the wait
 }
 
 // router is an interface's search for an IPv6 router.
@@ -135,7 +148,12 @@ func (w *worker) question6(ours bool) question {
 	advert, insists := w.router.advert, w.plan.v6 == netspec.DHCP6
 	switch {
 	case !w.link.LinkLocal:
-	case ours, advert != nil && advert.Managed:
+	case ours:
+		return address
+	case advert != nil && advert.Managed:
+		if w.set.cfg.NeedOptions && len(w.link.Addrs) > 0 && w.reached(w.router.began.Add(solicitPatience)) {
+			return addressOrOptions
+		}
 		return address
 	case advert != nil && advert.Other:
 		return options
@@ -162,9 +180,9 @@ func (w *worker) ask(ctx context.Context, c *client) {
 		held = c.lease
 	}
 	confirm := held != nil && (c.applied == nil || !needOptions)
-	client := dhcp.Client{Index: w.link.Index, MAC: w.link.MAC, Trust: w.set.cfg.Trust, Log: w.log()}
+	client := dhcp.Client{Index: w.link.Index, MAC: w.link.MAC, NoProxy: !w.set.cfg.NeedPath, Trust: w.set.cfg.Trust, Log: w.log()}
 	switch {
-	case needOptions && c.lease != nil:
+	case needOptions && (c.lease != nil || c.again):
 		client.Grace = refreshGrace
 	case needOptions:
 		client.Grace = offerGrace
@@ -175,6 +193,8 @@ func (w *worker) ask(ctx context.Context, c *client) {
 		switch {
 		case c.is6 && q == options:
 			j.lease, j.err = dhcp.Client6(client).Inform(ctx)
+		case q == addressOrOptions:
+			j.lease, j.err = solicitOrInform(ctx, dhcp.Client6(client))
 		case c.is6:
 			j.lease, j.err = dhcp.Client6(client).Solicit(ctx, held)
 		case q == options:
@@ -187,12 +207,33 @@ func (w *worker) ask(ctx context.Context, c *client) {
 	})
 }
 
+// solicitOrInform settles for the options if a server gives those, and then no
+// address. dnsmasq with "static" is silent to a Solicit from a host it does not know.
+func solicitOrInform(ctx context.Context, client dhcp.Client6) (*dhcp.Lease, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	solicit := startJob(ctx, func(ctx context.Context, j *job) { j.lease, j.err = client.Solicit(ctx, nil) })
+	inform := startJob(ctx, func(ctx context.Context, j *job) { j.lease, j.err = client.Inform(ctx) })
+	select {
+	case <-solicit.done:
+		return solicit.lease, solicit.err
+	case <-inform.done:
+	}
+	solicit.stop() // its next try may be seconds away, and the server answers now
+	last, cancel := context.WithTimeout(ctx, optionsPatience)
+	defer cancel()
+	if lease, err := client.Solicit(last, nil); err == nil {
+		return lease, nil
+	}
+	return inform.lease, inform.err
+}
+
 // finish takes the result of an exchange.
 func (w *worker) finish(ctx context.Context, c *client) {
 	j, again := c.job, c.due
 	w.abandon(c)
 	err := j.err
-	if err == nil && c.asked == address {
+	if err == nil && c.asked != options && j.lease.Addr.IsValid() {
 		err = w.apply(ctx, c, j.lease)
 	}
 	if err != nil {

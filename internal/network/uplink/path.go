@@ -5,21 +5,20 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 )
 
-// KernelName returns the name of the interface that udev would call name, or
-// else name itself.
-func (s *Set) KernelName(name string) string {
-	s.mu.Lock()
-	links := s.links
-	s.mu.Unlock()
-	if links.byName(name) == nil {
-		if link := links.byOtherName(name); link != nil {
-			return link.Name
-		}
+// Find returns the link that a setting calls name, even if only udev would, or nil.
+// name may also be the label of one of labelled.
+func Find(links []rtnl.Link, name string, labelled []netspec.Interface) *rtnl.Link {
+	list := linkList(links)
+	if i := slices.IndexFunc(labelled, func(e netspec.Interface) bool { return e.Label == name }); i >= 0 {
+		return list.tagged(list.byHardware(&labelled[i]), labelled[i].VLAN)
+	} else if link := list.byName(name); link != nil {
+		return link
 	}
-	return name
+	return list.byOtherName(name)
 }
 
 // defaultRoutes returns those that could lead to addr, which is none if there
@@ -36,13 +35,11 @@ func defaultRoutes(addr netip.Addr) (defaults []rtnl.Entry) {
 	return defaults
 }
 
-// IsDetour reports whether u's router may lead to addr although the kernel
-// would take another interface's default route.
-func (u *Uplink) IsDetour(addr netip.Addr) bool {
-	defaults := defaultRoutes(addr)
-	return slices.ContainsFunc(defaults, func(own rtnl.Entry) bool {
-		return own.Index == u.Index && slices.ContainsFunc(defaults, func(r rtnl.Entry) bool { return r.Index != u.Index && r.Metric <= own.Metric })
-	})
+// carries reports whether a connection has been made from addr.
+func (s *Set) carries(addr netip.Addr) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Contains(s.kept, addr)
 }
 
 // Keep makes the way of a connection last, and the one that reconnecting
@@ -53,6 +50,7 @@ func (s *Set) Keep(local, remote netip.Addr) {
 	var v view
 	var src netip.Prefix
 	s.mu.Lock()
+	s.kept = appendNew(s.kept, []netip.Addr{local}, maxAddrs)
 	for _, w := range s.workers {
 		if u := w.shown.uplink; u != nil {
 			if i := slices.IndexFunc(u.Addrs, func(a netip.Prefix) bool { return a.Addr() == local }); i >= 0 {

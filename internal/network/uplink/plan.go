@@ -84,6 +84,22 @@ func (links linkList) byMAC(mac net.HardwareAddr) *rtnl.Link {
 		links.first(has))
 }
 
+// byHardware finds the card of an entry that has a MatchMAC.
+func (links linkList) byHardware(e *netspec.Interface) *rtnl.Link {
+	if link := links.byMAC(e.MatchMAC); link != nil || e.MatchPCI == "" {
+		return link
+	}
+	return links.first(func(l *rtnl.Link) bool { return l.IsAt(e.MatchPCI) })
+}
+
+// tagged returns card, or its VLAN if tag is not 0. Either may be nil.
+func (links linkList) tagged(card *rtnl.Link, tag int) *rtnl.Link {
+	if card == nil || tag == 0 {
+		return card
+	}
+	return links.first(func(l *rtnl.Link) bool { return l.Parent == card.Index && l.Tag == tag })
+}
+
 // byOtherName finds the one link that udev would call name, or that had that
 // name when an earlier run configured it.
 func (links linkList) byOtherName(name string) (found *rtnl.Link) {
@@ -143,13 +159,14 @@ func (b *builder) find(name string, mac net.HardwareAddr) *rtnl.Link {
 	return link
 }
 
-// selected returns the link that an entry configures, if it exists.
-func (b *builder) selected(e *netspec.Interface) *rtnl.Link {
-	link := b.find(e.Name, e.MatchMAC)
-	if link == nil || e.VLAN == 0 {
-		return link
+// card is find for an entry.
+func (b *builder) card(e *netspec.Interface) *rtnl.Link {
+	if e.MatchPCI != "" {
+		if link := b.links.byHardware(e); link != nil {
+			return link
+		}
 	}
-	return b.links.first(func(l *rtnl.Link) bool { return l.Parent == link.Index && l.Tag == e.VLAN })
+	return b.find(e.Name, e.MatchMAC)
 }
 
 // selection sorts the Spec's entries by what they select.
@@ -174,7 +191,7 @@ func (b *builder) selection() *selection {
 			s.general = append(s.general, e)
 			continue
 		}
-		link := b.selected(e)
+		link := b.links.tagged(b.card(e), e.VLAN)
 		if link != nil {
 			s.own[link.Index] = append(s.own[link.Index], e)
 		}

@@ -21,7 +21,7 @@ func (w *worker) uplink() *Uplink {
 		u.Addrs = []netip.Prefix{u.Lease.Addr} // the kernel's word of it may lag
 	}
 	for _, a := range link.Addrs {
-		if !slices.Contains(u.Addrs, a.Prefix) {
+		if !slices.Contains(u.Addrs, a.Prefix) && !w.givenUp(a.Prefix) {
 			u.Addrs = append(u.Addrs, a.Prefix)
 		}
 	}
@@ -30,7 +30,7 @@ func (w *worker) uplink() *Uplink {
 		u.Lease6 = nil
 	}
 	u.LinkLocal = link.LinkLocal && (w.set.cfg.LinkLocal || w.plan.v6 == netspec.Link6 || hasLinkLocalPath(u.Lease6))
-	if !link.Carrier || len(u.Addrs) == 0 && !u.LinkLocal {
+	if !link.Carrier || w.probing() || len(u.Addrs) == 0 && !u.LinkLocal {
 		return nil
 	}
 	if w.addressed.IsZero() {

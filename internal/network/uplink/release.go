@@ -57,20 +57,13 @@ func release(link *rtnl.Link) error {
 		return fmt.Errorf("%s: %w", link.Name, err)
 	}
 	_ = os.Remove(recordPath(link)) // there is none without an address
-	request, err := unix.NewIfreq(link.Name)
-	if err != nil {
-		return err
-	}
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
+	var errs []error
 	for _, a := range link.Addrs {
-		// Setting the first address to zero removes it.
-		if a.Addr().Is4() && err == nil && request.SetInet4Addr(make([]byte, 4)) == nil {
-			err = unix.IoctlIfreq(fd, unix.SIOCSIFADDR, request)
+		// One address may take the others of its subnet with it.
+		if err := rtnl.DeleteAddr(link.Index, a.Prefix); err != nil && !errors.Is(err, unix.EADDRNOTAVAIL) {
+			errs = append(errs, fmt.Errorf("%s: %w", link.Name, err))
 		}
 	}
-	return os.NewSyscallError("removing the address of "+link.Name, err)
+	rejoin(link)
+	return errors.Join(errs...)
 }

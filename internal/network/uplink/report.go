@@ -26,6 +26,7 @@ type view struct {
 	uplink      *Uplink // nil until it is ready
 	boot, spare bool
 	ours        bool      // we configure it
+	taken       bool      // the obstacle is another host with its address
 	expected    bool      // others wait for it
 	lagsUntil   time.Time // see Set.Lag
 	slaac       []netip.Prefix
@@ -66,7 +67,7 @@ func (s *Set) Pending() string {
 	for _, w := range s.ordered() {
 		const checkDHCP = "check that a DHCP server or relay serves this network, and read its log"
 		v := &w.shown
-		if v.exchange4 != "" {
+		if v.exchange4 != "" && !v.taken {
 			add(v.name+": "+v.exchange4, checkDHCP)
 		} else if v.obstacle != "" {
 			add(v.name+": "+v.obstacle, v.advice)
@@ -107,6 +108,7 @@ func (w *worker) publish() {
 		w.set.announce()
 	}
 	v.name, v.uplink, v.boot, v.spare, v.expected, v.lagsUntil = w.link.Name, uplink, w.plan.boot, w.plan.spare, expected, lagsUntil
+	v.taken = w.conflict() != ""
 	v.obstacle, v.advice, v.status6, v.matters6, v.slaac = obstacle, advice, status6, matters6, w.record.SLAAC
 }
 
@@ -128,6 +130,8 @@ func (w *worker) obstacle(ready bool) (obstacle, advice string) {
 	switch {
 	case ready && (failure == nil || w.denied):
 		return "", ""
+	case w.conflict() != "":
+		return w.conflict(), "give one of the two another address, or set iscsiboot.probe=0 if a router answers for every address"
 	case w.denied:
 		return "root is needed to configure it", "run as root, or give it an address first"
 	case errors.Is(w.v4.failure, unix.EAFNOSUPPORT):

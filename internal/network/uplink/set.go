@@ -56,6 +56,8 @@ type Config struct {
 	Trust dhcp.Trust
 	// NoRouterDNS ignores the name servers in router advertisements, which anyone can send.
 	NoRouterDNS bool
+	// NoProbe takes it on trust that no other host has our addresses.
+	NoProbe bool
 	// Initramfs says that the host is booting, so its name is ours to set.
 	Initramfs bool
 	Log       progress.Log
@@ -108,6 +110,7 @@ type Set struct {
 	missing, faults []string
 	workers         map[int]*worker // by interface index
 	raised          []int           // the links that workers brought up
+	kept            []netip.Addr    // the addresses of connections
 	changed         chan struct{}
 }
 
@@ -170,12 +173,17 @@ func (s *Set) Lag() (lag time.Duration) {
 // Refresh asks DHCP again in the background, for a caller that got nowhere
 // with the present options. It drops no address, and may be called at any
 // rate. Current changes only if the answer differs.
-func (s *Set) Refresh() {
+func (s *Set) Refresh() { s.ring(func(w *worker) chan struct{} { return w.refresh }) }
+
+// AskAgain is Refresh at once, in place of the exchanges that are under way.
+func (s *Set) AskAgain() { s.ring(func(w *worker) chan struct{} { return w.restart }) }
+
+func (s *Set) ring(bell func(*worker) chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range s.workers {
 		select {
-		case w.refresh <- struct{}{}:
+		case bell(w) <- struct{}{}:
 		default:
 		}
 	}

@@ -36,21 +36,24 @@ func (a *attempt) pause() { a.notBefore = time.Now().Add(a.backoff.Next()) }
 
 // worker takes one interface from whatever state it is in to being an Uplink.
 type worker struct {
-	set     *Set
-	states  chan state // holds the newest not yet seen
-	refresh chan struct{}
-	stop    context.CancelFunc
-	shown   view // guarded by set.mu
+	set              *Set
+	states           chan state // holds the newest not yet seen
+	refresh, restart chan struct{}
+	stop             context.CancelFunc
+	shown            view // guarded by set.mu
 
 	// The rest belongs to the worker's goroutine.
 	state
 	setUp  attempt // of the link and its static addresses
 	v4, v6 client
 	router router
+	probes probes
 
 	// record lists what this run and earlier ones gave the link.
 	record Record
 	saved  []byte
+	// inherited are the addresses that the link had when this run began.
+	inherited []netip.Prefix
 	// claimed says that one of them added an address, so the link is ours.
 	claimed bool
 	// others6 says that somebody else had IPv6 running before we came.
@@ -71,9 +74,10 @@ type worker struct {
 
 func (s *Set) newWorker(st state) *worker {
 	return &worker{
-		set: s, states: make(chan state, 1), refresh: make(chan struct{}, 1),
-		shown: view{name: st.link.Name},
-		state: st, stale: true, since: time.Now(),
+		set: s, states: make(chan state, 1), refresh: make(chan struct{}, 1), restart: make(chan struct{}, 1),
+		shown:  view{name: st.link.Name},
+		probes: probes{events: make(chan probeEvent), of: map[netip.Addr]*probe{}},
+		state:  st, stale: true, since: time.Now(),
 		setUp: newAttempt(), v4: client{attempt: newAttempt()}, v6: client{attempt: newAttempt(), is6: true}, router: router{attempt: newAttempt()},
 	}
 }
@@ -81,6 +85,9 @@ func (s *Set) newWorker(st state) *worker {
 func (w *worker) start(ctx context.Context) {
 	ctx, w.stop = context.WithCancel(ctx)
 	w.others6 = firstAddr(w.link, true).IsValid()
+	for _, a := range w.link.Addrs {
+		w.inherited = append(w.inherited, a.Prefix)
+	}
 	if r := readRecord(w.link); r != nil && r.holds(w.link) {
 		// A root disk may be in use here, and a new MTU can reset the card.
 		w.record, w.keepMTU, w.others6 = *r, true, false
@@ -112,6 +119,7 @@ func (w *worker) run(ctx context.Context) {
 		w.askRouter(ctx)
 		w.ask(ctx, &w.v4)
 		w.ask(ctx, &w.v6)
+		w.probe(ctx)
 		w.publish()
 		var wake <-chan time.Time
 		if !w.wake.IsZero() {
@@ -133,6 +141,15 @@ func (w *worker) run(ctx context.Context) {
 				w.since = time.Now()
 			}
 			w.v4.due, w.v6.due, w.router.due = true, true, true
+			w.probeAgain()
+		case <-w.restart:
+			for _, c := range w.clients() {
+				w.abandon(c)
+				c.due, c.again, c.notBefore = true, true, time.Time{}
+			}
+			w.router.job, w.router.due, w.router.notBefore = w.router.job.stop(), true, time.Time{}
+		case event := <-w.probes.events:
+			w.hearProbe(ctx, event)
 		}
 	}
 }
@@ -200,6 +217,7 @@ func (w *worker) observe(st state) {
 		w.abandon(&w.v4)
 		w.abandon(&w.v6)
 		w.router.job = w.router.job.stop()
+		w.probeAgain()
 	} else if firstAddr(link, false) != firstAddr(old, false) {
 		w.abandon(&w.v4)
 	}

@@ -1,8 +1,11 @@
 package login
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -28,7 +31,17 @@ type Targets struct {
 	InitiatorSource string
 	// Candidates are in the order to try. Those of one target are adjacent.
 	Candidates []Candidate
+
+	// AdmitLater, if not nil, comes before a target that is tried because a better
+	// one was silent. Outranked says that the first is one already.
+	AdmitLater func(context.Context, Request, []Candidate) error
+	Outranked  bool
+	// Patience, if not zero, limits the dials to a target that has others after it.
+	Patience time.Duration
 }
+
+// ErrOutranked is how AdmitLater ends a try, so that the better targets are asked again.
+var ErrOutranked = errors.New("a better one may yet answer")
 
 // ByTarget groups candidates, keeping their order and dropping repeats.
 func ByTarget(candidates []Candidate) [][]Candidate {

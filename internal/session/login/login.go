@@ -24,7 +24,7 @@ const LogoutPatience = 2 * time.Second
 
 // Network is how a [Client] reaches portals.
 type Network interface {
-	Dial(ctx context.Context, from rootpath.Name, to rootpath.Portal, netdev string) (*net.TCPConn, error)
+	Dial(ctx context.Context, from rootpath.Name, to rootpath.Portal, netdev string, only bool) (*net.TCPConn, error)
 	// Proxied says that the peer of a socket is not the portal.
 	Proxied() bool
 	// HasChanged says that what could not be reached may be by now.
@@ -57,6 +57,8 @@ type Request struct {
 	Initiator rootpath.Name
 	// LastResort says that no other target is left to try.
 	LastResort bool
+	// OwnCard says that no other card may stand in for the one that a candidate names.
+	OwnCard bool
 	// DialPatience, if not zero, is shorter than the usual.
 	DialPatience time.Duration
 }
@@ -104,7 +106,7 @@ func (l *Client) Dial(ctx context.Context, req Request, portal rootpath.Portal, 
 		ctx, cancel = context.WithTimeout(ctx, req.DialPatience)
 		defer cancel()
 	}
-	return l.Network.Dial(ctx, req.Initiator, portal, netdev)
+	return l.Network.Dial(ctx, req.Initiator, portal, netdev, req.OwnCard)
 }
 
 // Admit applies the policy to a candidate, as far as that takes no look-up.
@@ -176,26 +178,6 @@ func (l *Client) LoggedIn(c Conn) {
 		l.Report.Note("login: the target knows %s only as %s", c.Candidate.Target, s.Target)
 	}
 	l.Report.Done("%s%s at %v, authentication: %s", s.Target, alias, s.Portal, s.Auth())
-}
-
-// EachTarget calls try with the portals of one target after another, until one
-// works. Different targets never race: the same answers must give the same disk.
-func (l *Client) EachTarget(ctx context.Context, targets Targets, try func(Request, []Candidate) error) error {
-	var errs []error
-	groups := ByTarget(targets.Candidates)
-	for i, portals := range groups {
-		last := i == len(groups)-1
-		err := try(Request{Initiator: targets.Initiator, LastResort: last}, portals)
-		if err == nil {
-			return nil
-		}
-		// After a change of network the earlier targets deserve another try.
-		if errs = append(errs, err); last || ctx.Err() != nil || l.Network.HasChanged() && !stage.AsError(err).Final {
-			break
-		}
-		l.Report.Note("%v (trying the next target)", err)
-	}
-	return stage.Summarise(errs)
 }
 
 // Address is where the connection went, after DNS and redirects.

@@ -28,7 +28,9 @@ type Record struct {
 	Session int           `json:"session"`
 	Target  rootpath.Name `json:"target"`
 	// Portal is the candidate that the path was made for.
-	Portal    string `json:"portal"`
+	Portal string `json:"portal"`
+	// Netdev is the card that the candidate names.
+	Netdev    string `json:"netdev,omitempty"`
 	Multipath bool   `json:"multipath"`
 	// Hidden says that the kernel was not told the target's name, to keep iscsid away.
 	Hidden bool `json:"hidden"`
