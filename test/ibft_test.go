@@ -60,16 +60,14 @@ func TestIBFTFromIPXEUnderUEFI(t *testing.T) {
 func TestIBFTFromOVMF(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)
-	tgt := l.Host("server", "192.0.2.1").Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{
-		1: l.RootDisk(lab.Root{Marker: "uefi", Label: "root"}), 2: l.SystemPartition("root=LABEL=root")}})
-	firstTargetCHAP(tgt, "node1", "placeholder12")
+	// tgt takes the number of EDK2's first choice of hash for another's.
+	istgt(t, l, l.Host("server", "192.0.2.1"), l.RootDisk(lab.Root{Marker: "uefi", Label: "root"}), l.SystemPartition("root=LABEL=root"))
 
-	// tgt takes no challenge as long as EDK2's, so CHAP cannot be mutual.
-	g := l.OVMFInitiator(lab.Attempt{Initiator: hostName, Target: rootName, LUN: 2, CHAP: []string{"node1", "placeholder12"},
+	g := l.OVMFInitiator(lab.Attempt{Initiator: hostName, Target: rootName, LUN: 1, CHAP: []string{"node1", "placeholder12", "nas", "placeholder34"},
 		Addr: netip.MustParseAddr("192.0.2.20"), Portal: netip.MustParseAddr("192.0.2.1")})
 
 	contains(t, g.WaitRoot(), "marker=uefi")
-	contains(t, g.Console(), "initiator: "+hostName+", from ibft", "192.0.2.20/24", "iscsi:192.0.2.1:::2:"+rootName, "authentication: CHAP")
+	contains(t, g.Console(), "initiator: "+hostName+", from ibft", "192.0.2.20/24", "iscsi:192.0.2.1:::1:"+rootName, "authentication: mutual CHAP")
 	expectAbsent(t, g.Console(), "iscsiboot: warning")
 }
 

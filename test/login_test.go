@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -134,10 +135,12 @@ func TestSendTargets(t *testing.T) {
 	expect(t, check(t, h, anyTarget, oneWay), 4, "has 2 targets", dataName+", "+rootName)
 }
 
-func TestCheckAgainstIstgt(t *testing.T) {
-	t.Parallel()
-	l := lab.New(t)
-	server, h := l.Host("server", "192.0.2.1"), l.Host("host", "192.0.2.50")
+// istgt serves disks as rootName at 192.0.2.1, from LUN 0 on, with CHAP or mutual CHAP.
+func istgt(t *testing.T, l *lab.Lab, server *lab.Host, disks ...string) {
+	units := ""
+	for lun, disk := range disks {
+		units += fmt.Sprintf("LUN%d Storage %s Auto\n", lun, disk)
+	}
 	server.Start(filepath.Join(lab.Package(t, "istgt"), "usr/sbin/istgt"), "-D", "-c", l.File("istgt.conf", `[Global]
 NodeBase iqn.2026-01.com.example
 PidFile /run/istgt.pid
@@ -158,7 +161,14 @@ AuthMethod CHAP
 AuthGroup AuthGroup1
 UseDigest Auto
 UnitType Disk
-LUN0 Storage `+l.Disk(8<<20)+" Auto\n"))
+`+units))
+}
+
+func TestCheckAgainstIstgt(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server, h := l.Host("server", "192.0.2.1"), l.Host("host", "192.0.2.50")
+	istgt(t, l, server, l.Disk(8<<20))
 
 	// check itself waits for the portal to open.
 	expect(t, check(t, h, "iscsi:192.0.2.1::::"+rootName, mutual+digests), 0, "mutual CHAP (MD5)", `alias "Root disk"`, "8 MiB", "CRC32C")
