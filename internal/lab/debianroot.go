@@ -2,8 +2,6 @@ package lab
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -38,26 +36,33 @@ ExecStart=/bin/sh -ec 'mount -t tmpfs lab /.lab; cp /etc/lab/busybox /etc/lab/se
 	echo "` + MultiUser + ` uptime=$$(cut -d" " -f1 /proc/uptime)" >/dev/console; exec /.lab/busybox sh /.lab/serve.sh'
 `
 
-// A Debian is a test's own copy of a Debian 12 system with systemd and udev.
+// A Debian is a test's own copy of a Debian system with systemd and udev.
 // Its changes are kept in memory.
 type Debian struct {
 	// Dir is its root.
 	Dir string
 	lab *Lab
+	// ownKernel says that one is installed. Otherwise it uses the lab's.
+	ownKernel bool
 }
 
-// Debian returns a system with further packages installed. Each set of packages
+// Debian returns Debian 12 with further packages installed. Each set of packages
 // is built once and kept in the user's cache; the copy costs nothing.
 func (l *Lab) Debian(packages ...string) *Debian {
 	l.t.Helper()
 	NeedsGuest(l.t)
 	Need(l.t, "mmdebstrap", "mmdebstrap")
-	root, err := cachedRoot(basePackages, bootstrap)
+	root, err := cachedRoot(basePackages, func(dir string) error { return bootstrap(dir, "bookworm", basePackages) })
 	check(l.t, err)
 	if base := root; len(packages) > 0 {
 		root, err = cachedRoot(slices.Concat(basePackages, packages), func(dir string) error { return extend(dir, base, packages) })
 		check(l.t, err)
 	}
+	return l.copyOf(root)
+}
+
+func (l *Lab) copyOf(root string) *Debian {
+	l.t.Helper()
 	work := l.newPath("debian")
 	d := &Debian{Dir: work + "/root", lab: l}
 	check(l.t, os.Mkdir(work, 0o755))
@@ -81,6 +86,7 @@ func (l *Lab) Debian(packages ...string) *Debian {
 		links[unit] = os.DevNull
 	}
 	for name, target := range links {
+		_ = os.Remove(filepath.Join(d.Dir, "etc/systemd/system", name)) // a package may have made it
 		check(l.t, os.Symlink(target, filepath.Join(d.Dir, "etc/systemd/system", name)))
 	}
 	return d
@@ -102,16 +108,19 @@ func (d *Debian) Install(deb string) {
 }
 
 // Run runs a shell command in the system, in namespaces of its own and without
-// starting daemons. It sees every module of the lab's kernel, whose version is
-// in $KERNEL, though Disk has none.
+// starting daemons. It sees every module of its kernel, whose version is in
+// $KERNEL. Disk has them only if that kernel is its own.
 func (d *Debian) Run(command string) Result {
 	d.lab.t.Helper()
-	k := DebianKernel(d.lab.t)
+	k, setup := d.Kernel(), ""
 	modules, config := "/lib/modules/"+k.Version, "/boot/config-"+k.Version
-	d.tree().mkdir(modules)
-	d.tree().copy(config, k.Root+config)
-	cmd := chroot(d.Dir, `mount -n --bind -o ro "$MODULES" "$0/lib/modules/$KERNEL"`, command)
-	cmd.Env = append(cmd.Env, "KERNEL="+k.Version, "MODULES="+k.Root+modules)
+	if !d.ownKernel {
+		d.tree().mkdir(modules)
+		d.tree().copy(config, k.Root+config)
+		setup = `mount -n --bind -o ro "$LAB_MODULES" "$0/lib/modules/$KERNEL"`
+	}
+	cmd := chroot(d.Dir, setup, command)
+	cmd.Env = append(cmd.Env, "KERNEL="+k.Version, "LAB_MODULES="+k.Root+modules)
 	var stdout, stderr strings.Builder
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	if err := cmd.Run(); cmd.ProcessState == nil {
@@ -157,56 +166,4 @@ func chroot(root, setup, command string) *exec.Cmd {
 	cmd := exec.Command("unshare", "--mount", "--net", "--uts", "--ipc", "--pid", "--kill-child", "sh", "-ec", script, root, command)
 	cmd.Env = []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin", "LC_ALL=C", "DEBIAN_FRONTEND=noninteractive"}
 	return cmd
-}
-
-// cachedRoot returns the directory that build has filled for these packages.
-func cachedRoot(packages []string, build func(dir string) error) (string, error) {
-	cache, err := cacheDir()
-	if err != nil {
-		return "", err
-	}
-	key := sha256.Sum256([]byte(bootstrapScript + strings.Join(slices.Sorted(slices.Values(packages)), ",")))
-	dir := filepath.Join(cache, fmt.Sprintf("debian-%x", key[:6]))
-	lock, err := lockFile(dir+".lock", 0)
-	if err != nil {
-		return "", err
-	}
-	defer lock.Close()
-	if _, err := os.Stat(dir); err == nil {
-		return dir, nil
-	}
-	work := dir + ".partial"
-	if err := os.RemoveAll(work); err != nil {
-		return "", err
-	}
-	if err := build(work); err != nil {
-		return "", err
-	}
-	return dir, os.Rename(work, dir)
-}
-
-// bootstrapScript takes only Debian's own archives from this machine's sources.
-const bootstrapScript = `apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' 'Created-By: Packages' 'Origin: Debian' 'Component: main' |
-	sort -u | mmdebstrap --mode=root --variant=essential --include="$1" --dpkgopt=force-unsafe-io \
-		--dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/man/*' \
-		--dpkgopt='path-exclude=/usr/share/locale/*' --dpkgopt='path-exclude=/usr/share/info/*' bookworm "$0" -
-	rm -f "$0"/etc/apt/sources.list
-	printf '#!/bin/sh\nexit 101\n' >"$0/usr/sbin/policy-rc.d"
-	chmod +x "$0/usr/sbin/policy-rc.d"`
-
-func bootstrap(dir string) error {
-	_, err := outside("/", "unshare", "--mount", "sh", "-ec", bootstrapScript, dir, strings.Join(basePackages, ","))
-	return err
-}
-
-// extend makes dir a copy of base with more packages, which this machine's apt fetches.
-func extend(dir, base string, packages []string) error {
-	const download = `cp -a --reflink=auto "$1" "$0"; shift; mkdir -p "$0/tmp/debs/partial"
-		apt-get -qy -o Dir::State::status="$0/var/lib/dpkg/status" -o Dir::Cache::archives="$0/tmp/debs" \
-			-o Dir::Cache::pkgcache= -o Debug::NoLocking=1 install --download-only --no-install-recommends "$@"`
-	if _, err := outside("/", append([]string{"sh", "-ec", download, dir, base}, packages...)...); err != nil {
-		return fmt.Errorf("%w(try apt-get update)", err)
-	}
-	_, err := output(chroot(dir, "", "dpkg --force-depends --unpack --recursive /tmp/debs; dpkg --configure --pending"))
-	return errors.Join(err, os.RemoveAll(dir+"/tmp/debs"))
 }

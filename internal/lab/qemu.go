@@ -32,6 +32,8 @@ type Machine struct {
 	MiB int
 	// Reboot lets the guest reboot. Otherwise a reboot ends QEMU.
 	Reboot bool
+	// Kernel is a vmlinuz to start in place of the lab's.
+	Kernel string
 	// QEMU has further arguments for QEMU. To hot-plug, add "-machine", "pc".
 	QEMU []string
 
@@ -44,7 +46,7 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	board := boardFor(l.t, m.Arch)
 	if m.start == nil {
-		m.start = []string{"-kernel", board.kernel, "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline)}
+		m.start = []string{"-kernel", cmp.Or(m.Kernel, board.kernel), "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline)}
 	}
 	// An emulator takes all the processor it can get, while servers and the agents
 	// on hosts need little, and need it on time.
