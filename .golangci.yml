@@ -2,7 +2,7 @@ version: "2"
 
 run:
   tests: true
-  build-tags: [trials]
+  build-tags: [trials, field]
 
 linters:
   default: standard

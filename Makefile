@@ -12,7 +12,7 @@ MAX_BYTES := 7864320
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
 
-.PHONY: help quick bench install deb dist soak trials build test demo lint fuzz size cross clean storm
+.PHONY: help quick bench install deb dist soak trials field build test demo lint fuzz size cross clean storm
 
 build: ## Build the commands into bin/, static and stripped
 	scripts/build -o bin/ ./cmd/...
@@ -56,6 +56,10 @@ trials: ## Run the outages with swap ten times on each of KERNELS, and the multi
 	for kernel in $(KERNELS); do scripts/as-root env CGO_ENABLED=0 ISCSIBOOT_LAB_KERNEL=$$kernel \
 		go test -count=10 -timeout 2h -parallel 2 -v -run RecoveryWith ./test || exit; done
 	scripts/as-root env CGO_ENABLED=0 $(TEST) -tags trials -v -run MultipathRoot ./test
+
+field: ## Boot Debian 13 in every way, and migrate hosts from open-iscsi and back
+	@scripts/install-packages test
+	scripts/as-root env CGO_ENABLED=0 go test -count=1 -timeout 2h -parallel 2 -tags field -v -run 'Field|Debian13' ./test
 
 storm: ## Have 200 hosts resolve at once
 	@scripts/install-packages test

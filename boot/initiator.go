@@ -33,11 +33,12 @@ func (r *run) identify(up []uplink.Uplink) (identity, error) {
 		// Not quoted: a URL may hold a password.
 		r.report.Note("warning: option 203 from DHCP server %v is no iSCSI name, so the site must use it for something else; ignored", u.Lease.Server)
 	}
-	name, err := settings.StoredInitiator(settings.InitiatorFile)
-	if err != nil {
-		return identity{}, stage.Final(stage.Settings, stage.ExitSettings, "%w", err)
-	} else if name != "" {
-		return identity{name, settings.InitiatorFile}, nil
+	for _, file := range settings.InitiatorFiles() {
+		if name, err := settings.StoredInitiator(file); err != nil {
+			return identity{}, stage.Final(stage.Settings, stage.ExitSettings, "%w", err)
+		} else if name != "" {
+			return identity{name, file}, nil
+		}
 	}
 	if len(up) == 0 {
 		// The target is on this host, or behind a tunnel.

@@ -15,7 +15,7 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]login.Candidate, []uplink.Uplink,
 	var given []login.Candidate
 	add := func(path rootpath.Path, from settings.Source, source string, via ...uplink.Uplink) {
 		r.report.Note("root path: %v, from %s", path, source)
-		path.Credentials = r.withDHCPCredentials(r.settings.Login.CredentialsFor(path.Credentials, from), via)
+		path.Credentials = r.settings.Login.Complete(r.withDHCPCredentials(r.settings.Login.CredentialsFor(path.Credentials, from), via), from)
 		given = append(given, login.Candidate{Path: path, Source: source})
 	}
 	for i, path := range r.settings.Paths {
@@ -55,7 +55,8 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]login.Candidate, []uplink.Uplink,
 	case bad != nil:
 		return nil, nil, bad
 	}
-	blank := rootpath.Path{Portal: rootpath.Portal{Port: rootpath.DefaultPort}, Credentials: r.withDHCPCredentials(r.settings.Login.Credentials, up)}
+	blank := rootpath.Path{Portal: rootpath.Portal{Port: rootpath.DefaultPort}}
+	blank.Credentials = r.settings.Login.Complete(r.withDHCPCredentials(r.settings.Login.Credentials, up), settings.Unset)
 	return []login.Candidate{{Path: blank}}, up, nil
 }
 

@@ -43,7 +43,15 @@ type run struct {
 
 // start reads the settings. The context that it returns ends at the timeout.
 func start(ctx context.Context, cfg Config) (*run, context.Context, error) {
-	s, err := settings.Load(settings.Sources{Boot: cfg.Initramfs, Flags: cfg.Settings, Cmdline: cfg.Cmdline, File: cfg.ConfigFile})
+	return startFrom(ctx, cfg, cfg.sources())
+}
+
+func (cfg Config) sources() settings.Sources {
+	return settings.Sources{Boot: cfg.Initramfs, Flags: cfg.Settings, Cmdline: cfg.Cmdline, File: cfg.ConfigFile}
+}
+
+func startFrom(ctx context.Context, cfg Config, from settings.Sources) (*run, context.Context, error) {
+	s, err := settings.Load(from)
 	if err == nil {
 		err = s.ReadFirmware(ctx)
 	}

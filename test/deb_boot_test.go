@@ -142,6 +142,12 @@ func lvmDisk(t *testing.T, l *lab.Lab) string {
 	if err != nil {
 		t.Fatal(err)
 	}
+	inLVMGuest(l, disk, "lvm lvcreate -n root -l 100%FREE -Zn -Wn vg")
+	return disk
+}
+
+// inLVMGuest makes disk the group vg, and runs commands. Both write only to its first MiB.
+func inLVMGuest(l *lab.Lab, disk, commands string) {
 	g := l.Shell(lab.Shell{
 		Machine: lab.Machine{QEMU: localDisk(disk)}, Modules: []string{"virtio_blk"}, NoISCSI: true, NoAgent: true,
 		Contents: lab.Contents{
@@ -149,9 +155,8 @@ func lvmDisk(t *testing.T, l *lab.Lab) string {
 			Files: map[string]string{"/etc/lvm/lvm.conf": "global { activation = 0 }\n"},
 		},
 	})
-	g.Must("lvm vgcreate -s 1m --dataalignment 1m vg /dev/vda && lvm lvcreate -n root -l 100%FREE -Zn -Wn vg")
+	g.Must("lvm vgcreate -s 1m --dataalignment 1m vg /dev/vda && " + commands)
 	g.PowerOff()
-	return disk
 }
 
 func localDisk(path string) []string {
@@ -172,4 +177,25 @@ func (i image) bootsFromLocalDisk(t *testing.T, cmdline string) {
 	if strings.Contains(g.Console(), "iscsiboot:") || g.Run("pidof iscsiboot").Code == 0 {
 		t.Errorf("the agent made itself felt:\n%s", g.Console())
 	}
+}
+
+// bypassesADeadTarget has the words of an image that is meant for iSCSI hosts too.
+func (i image) bypassesADeadTarget(t *testing.T) {
+	l := lab.New(t)
+
+	g := i.boot(l, "netroot="+rootPath+" rd.iscsi.bypass root=UUID="+rootUUID, localDisk(smallRoot(l, lab.Root{Marker: "local"}))...)
+
+	contains(t, g.WaitRoot(), "marker=local pid=1", "device=/dev/vda")
+	contains(t, g.Console(), "there is no login")
+	expectPackets(t, l.Net, "eth.src == "+g.NIC(0).MAC.String(), false)
+}
+
+// outwaitsADeadTarget has such words without rd.iscsi.bypass.
+func (i image) outwaitsADeadTarget(t *testing.T) {
+	l := lab.New(t)
+
+	g := i.boot(l, "netroot="+rootPath+" iscsiboot.timeout=3 iscsiboot.onfail=poweroff root=UUID="+rootUUID, localDisk(smallRoot(l, lab.Root{Marker: "local"}))...)
+
+	contains(t, g.WaitRoot(), "marker=local pid=1", "device=/dev/vda")
+	contains(t, g.Console(), "going on without iSCSI")
 }

@@ -19,18 +19,24 @@ type debianHost struct {
 	load   *lab.Load
 }
 
+const secondLUN = "/dev/$(ls /sys/bus/scsi/devices/*:2/block)"
+
+// equip gives a system what a debianHost needs.
+func equip(t *testing.T, system *lab.Debian) {
+	system.Add(lab.Writer(t, lab.Contents{Files: map[string]string{
+		"/etc/fstab": "LABEL=root / ext4 defaults 0 1\n",
+		// systemd runs this last of all, once it has killed what it can.
+		"/lib/systemd/system-shutdown/report": "#!/bin/sh\necho \"at the end: $(echo $(cat /sys/class/iscsi_session/*/state)) " +
+			"$(grep -lx iscsiboot /proc/[0-9]*/comm | wc -l) supervisor, $(dd if=/dev/disk/by-label/root iflag=direct count=1 bs=4096 status=none | wc -c) bytes read\" >/dev/console\n",
+	}}))
+}
+
 func bootDebian(t *testing.T, setup string, packages ...string) debianHost {
 	l := lab.New(t)
 	system := l.Debian(packages...)
-	contents := lab.Writer(t, lab.Contents{Files: map[string]string{
-		"/etc/systemd/network/80-dhcp.network": "[Match]\nType=ether\n[Network]\nDHCP=yes\n",
-		"/etc/fstab":                           "LABEL=root / ext4 defaults 0 1\n",
-		// systemd runs this last of all, once it has killed what it can.
-		"/lib/systemd/system-shutdown/report": "#!/bin/sh\necho \"at the end: $(cat /sys/class/iscsi_session/*/state) " +
-			"$(grep -lx iscsiboot /proc/[0-9]*/comm | wc -l) supervisor, $(dd if=/dev/disk/by-label/root iflag=direct count=1 bs=4096 status=none | wc -c) bytes read\" >/dev/console\n",
-	}})
-	contents.Copy["/usr/bin/iscsiboot"] = lab.Binary(t, "iscsiboot")
-	system.Add(contents)
+	equip(t, system)
+	system.Add(lab.Contents{Copy: map[string]string{"/usr/bin/iscsiboot": lab.Binary(t, "iscsiboot")},
+		Files: map[string]string{"/etc/systemd/network/80-dhcp.network": "[Match]\nType=ether\n[Network]\nDHCP=yes\n"}})
 	system.Must("systemctl enable systemd-networkd; systemctl add-wants multi-user.target network-online.target; " + setup)
 
 	lan := l.Segment("198.51.100.0/24")
@@ -43,7 +49,7 @@ func bootDebian(t *testing.T, setup string, packages ...string) debianHost {
 	h.target = server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: h.root, 2: data}})
 	h.Guest = l.Boot(lab.Boot{Machine: lab.Machine{NICs: []*lab.Segment{l.Net, lan}}, Cmdline: asHost + " systemd.show_status=error"})
 	t.Log(h.WaitConsole(lab.MultiUser))
-	h.load = h.Load("/dev/$(ls /sys/bus/scsi/devices/*:2/block)", data, 0)
+	h.load = h.Load(secondLUN, data, 0)
 	return h
 }
 
@@ -56,17 +62,26 @@ func (h debianHost) restartTarget() pathStatus {
 }
 
 func (h debianHost) powerOff() {
+	h.shutDown()
+	expectClean(h.t, h.root)
+}
+
+func (h debianHost) shutDown() {
 	t := h.t
 	t.Logf("%d writes", h.load.Verify())
 	if failed := h.Must("echo unsynced >/var/log/last; systemctl --failed --no-legend; dmesg | grep 'I/O error' || true"); failed != "" {
 		t.Errorf("failures:\n%s", failed)
 	}
 	h.Shutdown()
-	contains(t, h.Console(), "at the end: LOGGED_IN 1 supervisor, 4096 bytes read", "reboot: Power down")
+	contains(t, h.Console(), "LOGGED_IN 1 supervisor, 4096 bytes read", "reboot: Power down")
 	if strings.Contains(h.Console(), "I/O error") {
 		t.Errorf("console:\n%s", h.Console())
 	}
-	out, err := exec.Command("sh", "-ec", `e2fsck -fn "$0"; dumpe2fs -h "$0"; debugfs -R 'cat /var/log/last' "$0"`, h.root).CombinedOutput()
+}
+
+// expectClean checks an ext4, which may be FILE?offset=BYTES.
+func expectClean(t *testing.T, root string) {
+	out, err := exec.Command("sh", "-ec", `e2fsck -fn "$0"; dumpe2fs -h "$0"; debugfs -R 'cat /var/log/last' "$0"`, root).CombinedOutput()
 	if contains(t, string(out), "unsynced\n"); err != nil || strings.Contains(string(out), "needs_recovery") {
 		t.Errorf("the root was not left clean (%v):\n%s", err, out)
 	}

@@ -27,6 +27,7 @@ func TestDracutWithoutSystemd(t *testing.T) {
 	t.Run("SLP", i.bootsBySLP)
 	t.Run("LVM", func(t *testing.T) { i.bootsFromLVM(t, "rd.lvm.lv=vg/root netroot="+rootPath) })
 	t.Run("local disk", func(t *testing.T) { i.bootsFromLocalDisk(t, "netroot=dhcp iscsiboot=0") })
+	t.Run("bypass", i.bypassesADeadTarget)
 }
 
 func TestDracutWithSystemd(t *testing.T) {

@@ -12,8 +12,10 @@ func TestInitramfsTools(t *testing.T) {
 	d.Add(lab.Contents{Files: map[string]string{
 		"/etc/initramfs-tools/conf.d/lab": "MODULES=list\nCOMPRESS=gzip\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\n",
 		"/etc/initramfs-tools/modules":    "virtio_pci\nvirtio_net\nvirtio_blk\next4\n",
-		"/etc/iscsi/initiatorname.iscsi":  "InitiatorName=" + hostName + "\n",
-		"/etc/iscsiboot.conf":             "iscsiboot.alias=from-the-file\n",
+		"/etc/iscsi/initiatorname.iscsi":  "InitiatorName=iqn.2026-01.com.example:template\n",
+		// This is how one image serves many hosts. Its name sorts after ours.
+		"/etc/initramfs-tools/scripts/init-top/name": "#!/bin/sh\n[ \"$1\" = prereqs ] || echo ISCSI_INITIATOR=" + hostName + " >>/etc/iscsi.initramfs\n",
+		"/etc/iscsiboot.conf":                        "iscsiboot.alias=from-the-file\n",
 	}})
 	// The package's trigger rebuilds the image of an installed kernel.
 	d.Must("touch /boot/vmlinuz-$KERNEL /boot/initrd.img-$KERNEL")
@@ -26,6 +28,7 @@ func TestInitramfsTools(t *testing.T) {
 	// open-iscsi's script knows these words too.
 	t.Run("LVM", func(t *testing.T) { i.bootsFromLVM(t, "ip=dhcp root="+rootPath) })
 	t.Run("local disk", func(t *testing.T) { i.bootsFromLocalDisk(t, "") })
+	t.Run("dead target", i.outwaitsADeadTarget)
 	t.Run("prompt", i.asksForARootPath)
 }
 

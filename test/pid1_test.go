@@ -148,3 +148,11 @@ func TestPID1RebootsWhenTheRootNeverAppears(t *testing.T) {
 	g.WaitExit()
 	containsOnce(t, g.Console(), "reboot: Restarting system")
 }
+
+func TestPID1BypassesADeadTarget(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	g := l.Boot(lab.Boot{Cmdline: "netroot=" + rootPath + " rd.iscsi.bypass root=UUID=" + rootUUID, Modules: []string{"virtio_pci", "virtio_net", "virtio_blk", "ext4"},
+		Machine: lab.Machine{QEMU: localDisk(smallRoot(l, lab.Root{Marker: "local"}))}})
+	contains(t, g.WaitRoot(), "marker=local pid=1", "device=/dev/vda")
+}

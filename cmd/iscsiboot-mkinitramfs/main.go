@@ -100,7 +100,7 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 	}
 	if o.Config != "" {
 		// Only a warning, because the kernel command line may supply what the file lacks.
-		if s, err := settings.Load(settings.Sources{Boot: true, File: o.Config, Cmdline: new("")}); err != nil {
+		if s, err := settings.Load(settings.Sources{Boot: true, File: o.Config, Cmdline: new(""), Tree: os.DevNull}); err != nil {
 			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings alone will not boot: %v\n", err)
 		} else if s.Policy.IPsec.Key != "" && !o.IPsec {
 			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for IPsec, and will not boot without --ipsec")

@@ -15,8 +15,15 @@ import (
 
 type checkResult struct {
 	resolveResult
-	Login loginJSON  `json:"login"`
-	LUNs  []unitJSON `json:"luns"`
+	Login   loginJSON  `json:"login"`
+	LUNs    []unitJSON `json:"luns"`
+	Root    *rootJSON  `json:"root,omitempty"`
+	Ignored []string   `json:"ignored"`
+}
+
+type rootJSON struct {
+	Verdict string `json:"verdict"`
+	Detail  string `json:"detail"`
 }
 
 type loginJSON struct {
@@ -35,8 +42,11 @@ func runCheck(ctx context.Context, in *invocation) (result, error) {
 	if r == nil {
 		return nil, err
 	}
-	out := checkResult{resolveResult: newResolveResult(&r.Resolution), LUNs: []unitJSON{},
+	out := checkResult{resolveResult: newResolveResult(&r.Resolution), LUNs: []unitJSON{}, Root: (*rootJSON)(r.Root), Ignored: []string{},
 		Login: loginJSON{r.Target, r.Alias, r.Portal.Host, r.Portal.Port, r.Authentication, r.Parameters}}
+	for _, line := range r.Ignored {
+		out.Ignored = append(out.Ignored, progress.Plain(line))
+	}
 	for _, u := range r.Units {
 		out.LUNs = append(out.LUNs, unitJSON{lunJSON: newLUNJSON(u.LUN), Type: u.Type, Bytes: u.Bytes,
 			Vendor: u.Vendor, Model: u.Model, Serial: u.Serial, Boot: u.Boot})
@@ -82,4 +92,11 @@ func (r checkResult) text(w io.Writer) {
 		rows = append(rows, row)
 	}
 	table(w, "", rows)
+
+	if r.Root != nil {
+		fmt.Fprintf(w, "\nroot: %s: %s\n", r.Root.Verdict, r.Root.Detail)
+	}
+	for _, line := range r.Ignored {
+		fmt.Fprintf(w, "not followed: %s\n", line)
+	}
 }

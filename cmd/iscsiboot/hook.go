@@ -18,7 +18,9 @@ type hookResult string
 func (r hookResult) text(w io.Writer) { fmt.Fprint(w, r) }
 
 func runHook(ctx context.Context, in *invocation) (result, error) {
-	if !resident.InMemory("/") {
+	if step := in.operands; step[0] == "store" && len(step) >= 3 {
+		return hookResult(""), hook.StoreHostOnly(ctx, step[1], step[2], step[3:])
+	} else if !resident.InMemory("/") {
 		return nil, errors.New("hook is for the scripts of an initramfs; on a running system, use iscsiboot attach")
 	}
 	if !daemon.IsChild() {

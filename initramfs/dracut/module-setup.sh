@@ -24,9 +24,15 @@ installkernel() {
 
 install() {
 	inst_simple "$(agent)" /sbin/iscsiboot
-	inst_multiple -o /etc/iscsiboot.conf
+	inst_multiple -o /etc/iscsiboot.conf /etc/iscsi/iscsid.conf
 	# Hosts that share an image must not share a name.
 	if [[ $hostonly ]]; then inst_multiple -H -o /etc/iscsi/{initiatorname.iscsi,iscsi.initramfs}; fi
+	if [[ $hostonly && $hostonly_cmdline == yes && ! $dracutsysrootdir ]]; then
+		# shellcheck disable=SC2046 # each device is a word
+		"$(agent)" hook store dracut "$initdir" $(for_each_host_dev_and_slaves_all echo) ||
+			{ dfatal "iscsiboot cannot store the way to the root disk"; exit 1; }
+		mark_hostonly /etc/iscsiboot.hostonly
+	fi
 	if [[ $iscsiboot_ipsec == yes ]]; then
 		inst_multiple /usr/lib/ipsec/charon \
 			/usr/lib/ipsec/plugins/libstrongswan-{random,nonce,aes,sha1,sha2,hmac,kdf,gmp,kernel-netlink,socket-default,vici}.so ||

@@ -18,7 +18,7 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 	if _, err := os.Stat(ipxeROM); err != nil {
 		h.t.Fatalf("%v; install the Debian package ipxe-qemu", err)
 	}
-	h.serveIPXE(commands, cmdline)
+	h.serveKernel(commands, cmdline)
 	return h.lab.Guest(Machine{
 		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
 		start: []string{"-machine", "graphics=off"}, QEMU: []string{"-set", "device.nic0.romfile=" + ipxeROM},
@@ -28,19 +28,28 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 // IPXEUnderUEFI is IPXE for a guest whose firmware is OVMF.
 func (h *Host) IPXEUnderUEFI(commands, cmdline string) *Guest {
 	h.t.Helper()
-	h.serveIPXE(commands, "initrd=initrd "+cmdline)
-	return h.lab.Guest(Machine{start: append(h.lab.ovmf(), "-kernel", Package(h.t, "ipxe")+"/boot/ipxe.efi")}, "", "")
+	h.serveKernel(commands, "initrd=initrd "+cmdline)
+	return h.lab.OVMFWithIPXE()
 }
 
-func (h *Host) serveIPXE(commands, cmdline string) {
+// OVMFWithIPXE starts a guest that does what [Host.ServeIPXE] says.
+func (l *Lab) OVMFWithIPXE() *Guest {
+	l.t.Helper()
+	return l.Guest(Machine{MiB: 1024, start: append(l.ovmf(), "-kernel", Package(l.t, "ipxe")+"/boot/ipxe.efi")}, "", "")
+}
+
+func (h *Host) serveKernel(commands, cmdline string) {
 	h.t.Helper()
-	l, k := h.lab, DebianKernel(h.t)
-	dir := l.newPath("netboot")
+	dir := h.ServeIPXE("#!ipxe\n" + commands + "\nkernel vmlinuz " + kernelWords + " " + cmdline + "\ninitrd initrd\nboot\n")
+	check(h.t, os.Symlink(h.lab.image(Boot{}), filepath.Join(dir, "initrd")))
+	check(h.t, os.Symlink(DebianKernel(h.t).Vmlinuz, filepath.Join(dir, "vmlinuz")))
+}
+
+// ServeIPXE starts DHCP and HTTP servers that give iPXE a script. It returns the directory that is served.
+func (h *Host) ServeIPXE(script string) (dir string) {
+	h.t.Helper()
+	dir = h.lab.newPath("netboot")
 	check(h.t, os.Mkdir(dir, 0o755))
-	image := l.image(Boot{})
-	check(h.t, os.Symlink(image, filepath.Join(dir, "initrd")))
-	check(h.t, os.Symlink(k.Vmlinuz, filepath.Join(dir, "vmlinuz")))
-	script := "#!ipxe\n" + commands + "\nkernel vmlinuz " + kernelWords + " " + cmdline + "\ninitrd initrd\nboot\n"
 	check(h.t, os.WriteFile(filepath.Join(dir, "boot.ipxe"), []byte(script), 0o644))
 
 	var listener net.Listener
@@ -51,4 +60,5 @@ func (h *Host) serveIPXE(commands, cmdline string) {
 	go server.Serve(listener) //nolint:errcheck // it ends with Close
 	h.t.Cleanup(func() { server.Close() })
 	h.Dnsmasq("dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe")
+	return dir
 }

@@ -10,11 +10,14 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/session/samedisk"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // Inspection is what a session in user space saw.
 type Inspection struct {
 	Session iscsi.Session
+	// Address is where the connection went.
+	Address rootpath.Portal
 	Units   []scsi.Unit
 	// Boot is the disk that the root path names, if any.
 	Boot *scsi.Unit
@@ -22,7 +25,8 @@ type Inspection struct {
 
 // Inspect does what an attach would, but in user space: it logs in, lists the
 // logical units and logs out. If only the choice of disk failed, it returns both.
-func Inspect(ctx context.Context, cfg *Config, targets login.Targets) (seen *Inspection, err error) {
+// Otherwise look may read the disks before that.
+func Inspect(ctx context.Context, cfg *Config, targets login.Targets, look func(*Inspection, scsi.Reader)) (seen *Inspection, err error) {
 	err = cfg.Login.EachTarget(ctx, targets, func(req login.Request, portals []login.Candidate) error {
 		return untilServed(portals, func(portals []login.Candidate) (login.Candidate, error) {
 			cfg.Report.Enter(stage.Login, "%s", login.Describe(portals))
@@ -32,7 +36,7 @@ func Inspect(ctx context.Context, cfg *Config, targets login.Targets) (seen *Ins
 			if err != nil {
 				return login.Candidate{}, err
 			}
-			here, err := cfg.inspect(ctx, c, len(portals) > 1)
+			here, err := cfg.inspect(ctx, c, len(portals) > 1, look)
 			if here != nil && (err == nil || seen == nil) {
 				seen = here
 			}
@@ -43,7 +47,7 @@ func Inspect(ctx context.Context, cfg *Config, targets login.Targets) (seen *Ins
 }
 
 // inspect ends the session. choice says that there are other portals.
-func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool) (*Inspection, error) {
+func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool, look func(*Inspection, scsi.Reader)) (*Inspection, error) {
 	cfg.Login.LoggedIn(c)
 	s := c.Session
 	client := iscsi.NewClient(c.Conn, s)
@@ -64,5 +68,9 @@ func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool) (*Ins
 	} else if err == nil {
 		cfg.Report.Done("%s", progress.Count(len(units), "LUN"))
 	}
-	return &Inspection{s, units, chosen}, err
+	seen := &Inspection{s, c.Address(), units, chosen}
+	if err == nil {
+		look(seen, client)
+	}
+	return seen, err
 }

@@ -1,53 +1,114 @@
 package settings
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"os/exec"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 )
 
-// DebianFile holds the settings of open-iscsi's script for initramfs-tools,
-// which reads it with the shell.
-const DebianFile = "/etc/iscsi/iscsi.initramfs"
+const (
+	// DebianFile holds the settings of open-iscsi's script for initramfs-tools,
+	// which reads it with the shell.
+	DebianFile = "/etc/iscsi/iscsi.initramfs"
+	// debianImageFile is where the script finds it.
+	debianImageFile = "/etc/iscsi.initramfs"
+	// shellPatience is for a file that runs commands.
+	shellPatience = 30 * time.Second
+)
 
-// readDebianFile returns the last value of each variable. An empty one is
-// unset, as it is to that script.
-func (s *Settings) readDebianFile(path string) ([]word, error) {
-	lines, err := textfile.Read(path, maxFile)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil, nil
-	case errors.Is(err, fs.ErrPermission):
-		s.Warnings = append(s.Warnings, path+": only root may read it, so it is ignored")
-		return nil, nil
-	case err != nil:
-		return nil, err
+// debianWords returns the last value of each variable. An empty one is unset,
+// as it is to that script.
+func (s *Settings) debianWords(from Sources) (words []word, err error) {
+	for _, path := range []string{from.Tree + debianImageFile, cmp.Or(from.DebianFile, from.Tree+DebianFile)} {
+		lines, err := textfile.Read(path, maxFile)
+		if isAbsent(err) {
+			continue
+		} else if errors.Is(err, fs.ErrPermission) {
+			s.Warnings = append(s.Warnings, path+": only root may read it, so it is ignored")
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		found, err := splitAssignments(path, lines)
+		if err != nil && from.inInitramfsTools() {
+			found, err = sourceWithShell(path, err)
+		}
+		if err != nil {
+			return nil, err
+		}
+		words = append(words, found...)
 	}
-	var words []word
-	last := map[string]int{}
+	for _, w := range s.buildVariables(from) {
+		if strings.HasPrefix(w.key, "ISCSI_") {
+			words = append(words, w)
+		}
+	}
+	words = lastOfEach(words)
+	for i, w := range words {
+		if strings.EqualFold(w.key, "ISCSI_AUTO") {
+			words[i].value = "1" // the script only asks whether it is empty
+		}
+	}
+	return words, nil
+}
+
+// lastOfEach leaves out the assignments that a later one undoes, and the empty ones.
+func lastOfEach(words []word) (last []word) {
+	seen := map[string]bool{}
+	for _, w := range slices.Backward(words) {
+		if name := strings.ToLower(w.key); !seen[name] {
+			if seen[name] = true; w.value != "" {
+				last = append(last, w)
+			}
+		}
+	}
+	slices.Reverse(last)
+	return last
+}
+
+// sourceWithShell reads a file that is more than assignments as open-iscsi's script would have.
+// It returns unread if the shell fails too.
+func sourceWithShell(path string, unread error) (words []word, _ error) {
+	const script = `. "$0" >/dev/null
+		for name in IP ISCSI_AUTO ISCSI_INITIATOR ISCSI_TARGET_NAME ISCSI_TARGET_IP ISCSI_TARGET_PORT \
+			ISCSI_USERNAME ISCSI_PASSWORD ISCSI_IN_USERNAME ISCSI_IN_PASSWORD; do eval "printf '%s=%s\\000' $name \"\$$name\""; done`
+	ctx, cancel := context.WithTimeout(context.Background(), shellPatience)
+	defer cancel()
+	shell := exec.CommandContext(ctx, "/bin/sh", "-c", script, path) // its complaints might quote a secret
+	shell.Env, shell.WaitDelay = append(os.Environ(), "IP="), time.Second
+	out, err := shell.Output()
+	if err != nil || len(out) == 0 {
+		return nil, unread
+	}
+	for assignment := range strings.SplitSeq(strings.TrimSuffix(string(out), "\x00"), "\x00") {
+		words = append(words, newWord(assignment, path))
+	}
+	return words, nil
+}
+
+func splitAssignments(path string, lines []string) (words []word, _ error) {
 	line := 1
 	for text := strings.Join(lines, "\n"); text != ""; {
-		var w word
-		var rest string
-		if w, rest, err = nextAssignment(text); err != nil {
+		w, rest, err := nextAssignment(text)
+		if err != nil {
 			return nil, fmt.Errorf("%s:%d: %w", path, line, err)
-		}
-		if w.hasValue {
+		} else if w.hasValue {
 			w.where = fmt.Sprintf("%s:%d", path, line)
-			name := strings.ToLower(w.key)
-			if i, seen := last[name]; seen {
-				words[i].value = ""
-			}
-			last[name], words = len(words), append(words, w)
+			words = append(words, w)
 		}
 		line += strings.Count(text[:len(text)-len(rest)], "\n")
 		text = rest
 	}
-	return slices.DeleteFunc(words, func(w word) bool { return w.value == "" }), nil
+	return words, nil
 }
 
 // nextAssignment takes NAME=VALUE from the start of s, or else something that

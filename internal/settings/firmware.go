@@ -35,6 +35,15 @@ func (s *Switch) parse(v string) error {
 	return nil
 }
 
+func setFirmware(p *parser, v string) error {
+	err := p.s.Firmware.parse(v)
+	// Debian's word also sets up the table's cards, whatever ip= says.
+	if p.s.Firmware == On && p.s.FirmwareNetwork == Auto && strings.HasSuffix(strings.ToLower(p.word.key), "auto") {
+		p.s.FirmwareNetwork = On
+	}
+	return err
+}
+
 // wantsFirmware reports whether a setting asks for the iBFT in so many words.
 func (s *Settings) wantsFirmware() bool { return s.Firmware == On || s.wantsFirmwareNICs() }
 
@@ -53,10 +62,15 @@ func (s *Settings) AsksForISCSI() bool {
 	if s.namesTarget() || s.AnyISCSI && s.Firmware != On {
 		return true
 	}
-	if s.Firmware == Off || !s.wantsFirmware() {
+	return s.wantsFirmware() && s.FirmwareHasTarget()
+}
+
+// FirmwareHasTarget reports whether there is an iBFT to boot from. It may load its driver.
+func (s *Settings) FirmwareHasTarget() bool {
+	if s.Firmware == Off {
 		return false
 	}
-	table, _ := ibft.Find(context.Background(), true) // attach reports a table that cannot be read
+	table, _ := ibft.Find(context.Background(), s.wantsFirmware()) // attach reports a table that cannot be read
 	return table != nil && len(table.Targets) > 0
 }
 
@@ -148,6 +162,16 @@ func unclearLUN(target ibft.Target) error {
 // else configures any.
 func (s *Settings) useFirmwareNICs(nics []netspec.Interface) {
 	n := &s.Network
+	// dracut names the cards after their labels, so the settings may do so too.
+	for _, nic := range nics {
+		named := slices.ContainsFunc(n.Interfaces, func(e netspec.Interface) bool { return e.Name == nic.Label }) ||
+			slices.ContainsFunc(n.VLANs, func(v netspec.VLAN) bool { return v.Parent == nic.Label }) ||
+			slices.ContainsFunc(n.Bonds, func(b netspec.Bond) bool { return slices.Contains(b.Members, nic.Label) }) ||
+			slices.ContainsFunc(n.Bridges, func(b netspec.Bridge) bool { return slices.Contains(b.Members, nic.Label) })
+		if nic.Label != "" && named && !slices.ContainsFunc(n.Renames, func(r netspec.Rename) bool { return r.Name == nic.Label }) {
+			n.Renames = append(n.Renames, netspec.Rename{Name: nic.Label, MAC: nic.MatchMAC})
+		}
+	}
 	configured := len(n.VLANs)+len(n.Bonds)+len(n.Bridges)+len(s.Interfaces) > 0
 	// The table pairs targets with cards in vain if the settings may leave those cards out.
 	if s.wantsFirmwareNICs() || !configured && !slices.ContainsFunc(n.Interfaces, func(e netspec.Interface) bool {

@@ -13,6 +13,11 @@ import (
 // InitiatorFile is where open-iscsi keeps the host's name.
 const InitiatorFile = "/etc/iscsi/initiatorname.iscsi"
 
+// InitiatorFiles are the places of that file, with those in the images of initramfs-tools and dracut.
+func InitiatorFiles() []string {
+	return []string{InitiatorFile, "/etc/initiatorname.iscsi", "/run/initiatorname.iscsi"}
+}
+
 // StoredInitiator returns the name in a file like [InitiatorFile], or "" if the
 // file is absent or holds none, as Debian's does before its first boot.
 func StoredInitiator(path string) (rootpath.Name, error) {

@@ -16,6 +16,8 @@ import (
 type Login struct {
 	Credentials       rootpath.Credentials
 	CredentialsSource Source
+	// Fallback are those of iscsid.conf, which rank below all others.
+	Fallback rootpath.Credentials
 	// Discovery, if set, replaces Credentials for SendTargets.
 	Discovery  rootpath.Credentials
 	Algorithms []iscsi.Algorithm
@@ -63,6 +65,33 @@ func (l *Login) CredentialsFor(path rootpath.Credentials, source Source) rootpat
 	return first
 }
 
+// Complete adds what c lacks from Fallback. Firmware's targets have all that they need.
+func (l *Login) Complete(c rootpath.Credentials, source Source) rootpath.Credentials {
+	if c.User == "" && source != IBFT {
+		c.User, c.Secret = l.Fallback.User, l.Fallback.Secret
+	}
+	if c.ReverseUser == "" && source != IBFT {
+		c.ReverseUser, c.ReverseSecret = l.Fallback.ReverseUser, l.Fallback.ReverseSecret
+	}
+	return c
+}
+
+// setUser with no name takes back a weaker source's CHAP.
+func setUser(p *parser, v string) error {
+	if c := &p.s.Login.Credentials; v == "" && p.s.Login.CredentialsSource < p.source {
+		*c = rootpath.Credentials{}
+	}
+	p.login().User = v
+	return nil
+}
+
+func setReverseUser(p *parser, v string) error {
+	if p.login().ReverseUser = v; v == "" {
+		p.login().ReverseSecret = ""
+	}
+	return nil
+}
+
 // login returns the credentials for this source to change.
 func (p *parser) login() *rootpath.Credentials {
 	p.s.Login.CredentialsSource = p.source
@@ -103,8 +132,13 @@ func applyParam(p *parser, name, v string) error {
 	}
 	var err error
 	switch folded {
-	case "node.session.auth.authmethod", "discovery.sendtargets.auth.authmethod":
-		// CHAP is on whenever there are credentials.
+	case "node.session.auth.authmethod":
+		// CHAP is on whenever the settings have credentials. This is only about iscsid.conf's.
+		if p.noCHAP = strings.EqualFold(v, "None"); p.noCHAP && !p.locked {
+			l.Fallback = rootpath.Credentials{}
+		}
+		fallthrough
+	case "discovery.sendtargets.auth.authmethod":
 		return parseChoice(v, new(string), "CHAP", "None")
 	case "node.session.auth.chap_algs":
 		l.Algorithms, err = iscsi.ParseAlgorithms(v)
@@ -144,7 +178,7 @@ func applyParam(p *parser, name, v string) error {
 	case "node.session.queue_depth":
 		return parseNumber(v, &l.Tuning.QueueDepth, 1, 1024)
 	}
-	p.warn("iscsiboot has no %s; ignored", name)
+	p.warn("iscsiboot has no %s; ignored; %s", name, insteadOfParam(name))
 	return nil
 }
 

@@ -24,15 +24,21 @@ const (
 var networkKeys = []key{
 	{name: "ip", value: "CONFIG", set: setIP,
 		help: "MODE, INTERFACE:MODE[:MTU[:MAC]] or " + staticForm + "; may be repeated"},
+	{name: "ip6", value: "dhcp|off|INTERFACE", optional: true, set: setIP6, help: "Ubuntu's word for DHCPv6 beside ip="},
 	{name: "BOOTIF", value: "MAC", set: setBootIF, help: "the card that PXE booted from"},
 	{name: "rd.bootif", help: "with =0, ignore BOOTIF", set: setUseBootIF},
 	{name: "bootdev", aliases: []string{"ksdevice"}, value: "INTERFACE", set: setBootDev,
 		help: "the interface whose root path and default route come first; wins over BOOTIF"},
-	{name: "ifname", value: ifnameForm, set: setRename, help: "rename a card; may be repeated"},
-	{name: "vlan", value: vlanForm, set: setVLAN, help: "a VLAN whose name ends in its tag, as in vlan5 or eth0.5; may be repeated"},
-	{name: "bond", value: bondForm, set: setBond, help: "a bond; may be repeated"},
-	{name: "bridge", value: bridgeForm, set: setBridge, help: "a bridge; may be repeated"},
-	{name: "rd.route", value: routeForm, set: setRoute, help: "a static route; may be repeated"},
+	{name: "ifname", value: ifnameForm, set: orNone(setRename, func(n *netspec.Spec) { n.Renames = []netspec.Rename{} }),
+		help: "rename a card; may be repeated"},
+	{name: "vlan", value: vlanForm, set: orNone(setVLAN, func(n *netspec.Spec) { n.VLANs = []netspec.VLAN{} }),
+		help: "a VLAN whose name ends in its tag, as in vlan5 or eth0.5; may be repeated"},
+	{name: "bond", value: bondForm, set: orNone(setBond, func(n *netspec.Spec) { n.Bonds = []netspec.Bond{} }),
+		help: "a bond; may be repeated"},
+	{name: "bridge", value: bridgeForm, set: orNone(setBridge, func(n *netspec.Spec) { n.Bridges = []netspec.Bridge{} }),
+		help: "a bridge; may be repeated"},
+	{name: "rd.route", value: routeForm, set: orNone(setRoute, func(n *netspec.Spec) { n.Routes = []netspec.Route{} }),
+		help: "a static route; may be repeated"},
 	{name: "nameserver", value: "ADDRESS", set: setNameServer, help: "a name server; may be repeated"},
 	{name: "rd.peerdns", help: "with =0, ignore the name servers that the network announces", set: setPeerDNS},
 	{name: "rd.neednet", help: "bring the network up even if the target is in reach already",
@@ -49,6 +55,17 @@ var networkKeys = []key{
 		set: func(p *parser, v string) (err error) { p.net.mtu, err = parseMTU(v); return err }},
 }
 
+// orNone lets a key without a value take back what a weaker source has given.
+func orNone(set func(*parser, string) error, none func(*netspec.Spec)) func(*parser, string) error {
+	return func(p *parser, v string) error {
+		if v != "" {
+			return set(p, v)
+		}
+		none(&p.net.Spec)
+		return nil
+	}
+}
+
 // bareForm returns what dracut takes a key without a value for.
 func bareForm(name string) (value string, ok bool) {
 	switch name {
@@ -60,28 +77,14 @@ func bareForm(name string) (value string, ok bool) {
 	return "", false
 }
 
-// unhonouredNetworkKey says why a peer's network key has no effect here. It
-// returns "" for any other key.
-func unhonouredNetworkKey(name string) string {
-	switch {
-	case name == "team":
-		return "teaming needs teamd; use bond= instead"
-	case name == "biosdevname":
-		return "interfaces have the kernel's names; use ifname=NAME:MAC for others"
-	case strings.HasPrefix(name, "rd.net.timeout."), name == "rd.net.dhcp.retry", name == "ethdevice-timeout":
-		return "the network is tried until iscsiboot.timeout"
-	case strings.HasPrefix(name, "rd.net."), name == "rd.ethtool", name == "rd.znet", name == "rd.znet_ifname", name == "ip6":
-		return "docs/network.md lists the network settings"
-	}
-	return ""
-}
-
 // networkWords is what one source says about the network. Its words may come
 // in any order, so they are put together at the end.
 type networkWords struct {
 	netspec.Spec
 	sawIP           bool
 	bootIF, bootDev netspec.Interface
+	// ip6 has no Mode unless ip6= asks for a lease.
+	ip6 netspec.Interface
 
 	// The keys that anaconda had beside ip=ADDRESS.
 	gateway   netip.Addr
@@ -105,6 +108,12 @@ func (p *parser) finishNetwork() error {
 		if !e.Boot && !n.sawIP {
 			entries = append(entries, e)
 		}
+	}
+	if n.ip6.Mode != netspec.Default {
+		if len(entries) == 0 {
+			entries = append(entries, netspec.Interface{Mode: netspec.DHCP}) // to Ubuntu, no ip= is ip=dhcp
+		}
+		entries = append(entries, n.ip6)
 	}
 	if !boot.Boot && !p.s.IgnoreBootIF {
 		boot = n.bootIF
@@ -230,7 +239,8 @@ func parseMAC(v string) (net.HardwareAddr, error) {
 
 // parseSelector reads an interface's name or MAC address.
 func parseSelector(v string, e *netspec.Interface) error {
-	if e.MatchMAC, _ = parseMAC(v); e.MatchMAC != nil || v == "" {
+	// MAAS writes BOOTIF for the boot interface, which an entry without a name is for.
+	if e.MatchMAC, _ = parseMAC(v); e.MatchMAC != nil || v == "" || v == "BOOTIF" {
 		return nil
 	}
 	e.Name = v

@@ -40,6 +40,23 @@ func setIP(p *parser, v string) error {
 	return nil
 }
 
+func setIP6(p *parser, v string) error {
+	p.net.ip6 = netspec.Interface{Mode: netspec.DHCP6}
+	switch strings.ToLower(v) {
+	case "on", "dhcp", "any":
+	case "none", "off":
+		p.net.ip6.Mode = netspec.Default
+	default:
+		return parseSelector(v, &p.net.ip6)
+	}
+	return nil
+}
+
+// isCardName tells ip=eth0, which klibc's ipconfig takes for DHCP on that card, from a mistyped mode.
+func isCardName(v string) bool {
+	return !isMode(v) && (strings.HasPrefix(v, "en") || strings.HasPrefix(v, "eth") || strings.HasPrefix(v, "em")) && strings.ContainsAny(v, "0123456789")
+}
+
 // longForm returns the fields of any form of ip= where the long form has them.
 func longForm(v string) []string {
 	f := splitFields(v)
@@ -48,6 +65,8 @@ func longForm(v string) []string {
 	}
 	startsWithName := strings.Trim(f[0], "0123456789./") != "" && !strings.ContainsAny(f[0], "[:")
 	switch {
+	case len(f) == 1 && isCardName(v):
+		f = append(make([]string, fieldInterface), v)
 	case len(f) == 1 && startsWithName:
 		f = append(make([]string, fieldMode), v)
 	case len(f) == 1, len(f) > fieldMode && isMode(f[fieldMode]):

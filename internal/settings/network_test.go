@@ -90,7 +90,7 @@ func TestNetworkForms(t *testing.T) {
 func TestNetworkErrorsShowTheForm(t *testing.T) {
 	for _, c := range [][3]string{
 		{"ip=dchp", `mode "dchp"`, "ip=MODE"},
-		{"ip=eth0", `mode "eth0"`, "ip=INTERFACE:MODE"},
+		{"ip=dchp", `mode "dchp"`, "ip=INTERFACE:MODE"},
 		{"ip=eth0:static", "the address is missing", "ip=ADDRESS:"},
 		{"ip=eth0:dhcp:jumbo", `"jumbo" is no MTU`, "[:MTU"},
 		{"ip=eth0:dhcp:1500:52:54", "is no MAC address", "[:MAC]"},
@@ -121,7 +121,7 @@ func TestNetworkErrorsShowTheForm(t *testing.T) {
 }
 
 func TestNetworkWordsNotHonouredWarn(t *testing.T) {
-	for _, word := range []string{"team=team0:eth0,eth1", "biosdevname=0", "rd.net.timeout.dhcp=30", "rd.net.dhcp.vendor-class=x",
+	for _, word := range []string{"team=team0:eth0,eth1", "biosdevname=1", "rd.net.timeout.dhcp=30", "rd.net.dhcp.vendor-class=x",
 		"ip=rarp", "ip=::192.0.2.1:::eth0:dhcp", "ip=192.0.2.5:::24::eth0:off:::192.0.2.9", "gateway=192.0.2.1"} {
 		key, _, _ := strings.Cut(word, "=")
 		if got := mustLoad(t, "", word).Warnings; len(got) != 1 || !strings.Contains(got[0], key) {

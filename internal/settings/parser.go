@@ -41,6 +41,8 @@ type parser struct {
 	rootPath  []rootpath.Path
 	netroots  []rootpath.Path
 	wantsDHCP bool
+	// noCHAP is authmethod = None.
+	noCHAP bool
 	// targetKeys says that this source gives a target's name or address.
 	targetKeys bool
 	net        networkWords
@@ -126,7 +128,8 @@ func (p *parser) unknown() error {
 	name := strings.ToLower(strings.TrimRight(p.word.key, "."))
 	ours := strings.HasPrefix(name, ownPrefix)
 	peers := strings.HasPrefix(name, "rd.iscsi.") || strings.HasPrefix(name, "iscsi_") && !strings.Contains(name, ".")
-	switch why := unhonouredNetworkKey(name); {
+	switch why := unhonoured(name); {
+	case name == "biosdevname" && p.word.value == "0":
 	case why != "":
 		p.warn("ignored; %s", why)
 	case ours && !p.kernel:

@@ -118,8 +118,8 @@ func TestErrorsKeepSecrets(t *testing.T) {
 func TestFirmwareNICs(t *testing.T) {
 	table := &ibft.Table{NICs: []netspec.Interface{{MatchMAC: net.HardwareAddr{2, 0, 0, 0, 0, 1}, VLAN: 7, Mode: netspec.DHCP}}}
 	for cmdline, want := range map[string]bool{
-		"": true, "ip=ibft": true, "BOOTIF=01-02-00-00-00-00-01": true, "ip=eth1:dhcp rd.iscsi.ibft": true, "rd.iscsi.firmware=0 ip=ibft": true,
-		"ip=dhcp": false, "iscsi_auto ip=dhcp": false, "rd.iscsi.ibft=0": false, "rd.iscsi.firmware=0": false, "iscsiboot.interface=eth1": false,
+		"": true, "iscsi_auto ip=off": true, "ip=ibft": true, "BOOTIF=01-02-00-00-00-00-01": true, "ip=eth1:dhcp rd.iscsi.ibft": true, "rd.iscsi.firmware=0 ip=ibft": true,
+		"ip=dhcp": false, "rd.iscsi.firmware ip=dhcp": false, "rd.iscsi.ibft=0": false, "rd.iscsi.firmware=0": false, "iscsiboot.interface=eth1": false,
 	} {
 		s := mustLoad(t, "", cmdline)
 		err := s.useFirmware(table)

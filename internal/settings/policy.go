@@ -109,9 +109,9 @@ func (s *Settings) Rules() policy.Rules {
 	if rules.Quarantine < 0 && (rules.Mutual || len(s.Policy.Allow)+len(s.Policy.Believe) > 0) {
 		rules.Quarantine = defaultQuarantine
 	}
-	rules.Proofs = []rootpath.Credentials{s.Login.Credentials, s.Login.Discovery}
+	rules.Proofs = []rootpath.Credentials{s.Login.Complete(s.Login.Credentials, File), s.Login.Discovery}
 	for i, path := range s.Paths {
-		rules.Proofs = append(rules.Proofs, s.Login.CredentialsFor(path.Credentials, s.SourceOfPath(i)))
+		rules.Proofs = append(rules.Proofs, s.Login.Complete(s.Login.CredentialsFor(path.Credentials, s.SourceOfPath(i)), s.SourceOfPath(i)))
 	}
 	return rules
 }

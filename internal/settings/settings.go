@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
-	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -54,6 +53,10 @@ type Sources struct {
 	File string
 	// DebianFile, if not empty, replaces the constant of that name.
 	DebianFile string
+	// Tree is where the other programs' files are sought, if not at /.
+	Tree string
+	// Foresee also reads what this host would build into its next image.
+	Foresee bool
 }
 
 // Settings is all that the administrator has said.
@@ -69,6 +72,8 @@ type Settings struct {
 	AsksDiscovery bool
 	// Target is already part of Paths.
 	Target TargetKeys
+	// Off is iscsiboot=0, and Bypass rd.iscsi.bypass.
+	Off, Bypass bool
 	// Multipath asks for a session on every path.
 	Multipath bool
 	// Firmware is rd.iscsi.firmware, and FirmwareNetwork rd.iscsi.ibft.
@@ -130,18 +135,12 @@ func (s *Settings) RootIsFileSystem() bool {
 // so that PID 1 knows what to do about the failure.
 func Load(from Sources) (*Settings, error) {
 	s := &Settings{OnFail: "retry", Supervise: true, Failover: -1, Policy: Policy{Quarantine: -1}, Timeout: -1, Login: defaultLogin()}
-	debian, debianErr := s.readDebianFile(cmp.Or(from.DebianFile, DebianFile))
-	file, fileErr := readFile(from.File)
 	cmdline, cmdlineErr := readCmdline(from.Cmdline)
 	flags := make([]word, len(from.Flags))
 	for i, flag := range from.Flags {
 		flags[i] = newWord(flag, "flags")
 	}
-	errs := []error{
-		debianErr, fileErr, cmdlineErr,
-		(&parser{s: s, source: File, stronger: flags}).apply(debian),
-		(&parser{s: s, source: File, stronger: flags}).apply(file),
-	}
+	errs := []error{cmdlineErr, s.applyStored(from, cmdline, flags)}
 	fromFile := *s
 	s.Login.Locked = s.Policy.Lock
 	errs = append(errs,
@@ -151,6 +150,7 @@ func Load(from Sources) (*Settings, error) {
 	s.keepLocked(&fromFile)
 	errs = append(errs, s.Login.check(), s.Policy.IPsec.check())
 	s.applyTargetKeys()
+	s.warnOfNetworkFiles(from)
 	switch {
 	case s.Timeout >= 0:
 	case !from.Boot:
@@ -172,21 +172,6 @@ func namesFileSystem(words []word) bool {
 		}
 	}
 	return s.RootIsFileSystem()
-}
-
-func readFile(path string) ([]word, error) {
-	optional := path == ""
-	if optional {
-		path = DefaultFile
-	}
-	lines, err := textfile.Read(path, maxFile)
-	if optional && errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	return splitFile(path, lines)
 }
 
 func readCmdline(given *string) ([]word, error) {

@@ -1,5 +1,35 @@
 package settings
 
+import "strings"
+
+// unhonoured says what to write in place of a peer's key that has no effect here.
+// It returns "" for any other key.
+func unhonoured(name string) string {
+	switch name {
+	case "team":
+		return "teaming needs teamd; use bond= instead"
+	case "biosdevname":
+		return "only udev goes by it; use ifname=NAME:MAC to be sure of a name"
+	case "rd.retry", "rd.timeout":
+		return "the target is awaited until iscsiboot.timeout"
+	case "rd.net.dhcp.client-id", "rd.net.dhcp.vendor-class":
+		return "DHCP knows this host by its MAC address, so have the server match that"
+	case "rd.net.dns":
+		return "use nameserver="
+	case "rd.ethtool":
+		return "set the card's speed in a .link file of udev"
+	case "rd.znet", "rd.znet_ifname":
+		return "dracut's znet module sets the card up; use ifname=NAME:MAC for its name"
+	}
+	switch {
+	case strings.HasPrefix(name, "rd.net.timeout."), name == "rd.net.dhcp.retry", name == "ethdevice-timeout":
+		return "the network is tried until iscsiboot.timeout"
+	case strings.HasPrefix(name, "rd.net."):
+		return "docs/network.md lists the network settings"
+	}
+	return ""
+}
+
 // hint says what to do about an unknown key.
 func hint(name string) string {
 	if near := nearest(name); near != "" {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 )
 
 // word is one key=value, or a bare key.
@@ -127,4 +129,20 @@ func nextFileValue(s string) (value, rest string, err error) {
 		return "", "", errors.New("text follows a closing quote without a space")
 	}
 	return value, rest, nil
+}
+
+// FileText lays words out for a configuration file.
+func FileText(words []string) (text string, _ error) {
+	for _, s := range words {
+		w := newWord(s, "")
+		quote := `"`
+		if strings.Contains(w.value, quote) {
+			quote = "'"
+		}
+		if strings.Contains(w.value, quote) || !utf8.ValidString(w.value) || strings.ContainsFunc(w.value, unicode.IsControl) {
+			return "", fmt.Errorf("the value of %s cannot be written in a file; give it on the kernel command line", w.key)
+		}
+		text += w.key + "=" + quote + w.value + quote + "\n"
+	}
+	return text, nil
 }

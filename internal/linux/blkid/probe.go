@@ -39,10 +39,20 @@ func ProbeDevice(device string) (Content, error) {
 		return Content{}, errors.Unwrap(err)
 	}
 	defer f.Close()
+	size, err := f.Seek(0, io.SeekEnd)
+	var c Content
+	if err == nil {
+		c, err = Probe(io.NewSectionReader(f, 0, size))
+	}
+	return c, errors.Unwrap(err) // the caller names the device
+}
+
+// Probe reads the superblock of a disk or a partition.
+func Probe(device *io.SectionReader) (Content, error) {
 	head := make([]byte, HeadSize)
-	n, err := f.ReadAt(head, 0)
+	n, err := device.ReadAt(head, 0)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return Content{}, errors.Unwrap(err)
+		return Content{}, err
 	}
 	return probe(head[:n]), nil
 }

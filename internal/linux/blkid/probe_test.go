@@ -133,7 +133,7 @@ func TestGPT(t *testing.T) {
 		disk := partitioned(t, sectorSize, gptScript)
 		for _, state := range []string{"whole", "with only its backup"} {
 			entries := ReadTable(bytes.NewReader(disk), sectorSize, int64(len(disk)))
-			if got, want := entries(3), (Partition{"01234567-89ab-cdef-0123-456789abcdef", "my räum", RoleRoot}); got != want {
+			if got, want := entries(3), (Partition{"01234567-89ab-cdef-0123-456789abcdef", "my räum", RoleRoot, 3 << 20, 1 << 20}); got != want {
 				t.Errorf("%d-byte sectors, %s: got %+v, want %+v", sectorSize, state, got, want)
 			}
 			for number, want := range map[int]Role{1: RoleNever, 2: RoleNever, 4: RoleData, 5: RoleNever} {

@@ -14,6 +14,9 @@ const (
 	gptNoAuto     = 1 << 63 // Discoverable Partitions Specification
 )
 
+// MaxPartitions is the most that Linux gives a disk.
+const MaxPartitions = 255
+
 // Role is what a partition's type says about its use.
 type Role int
 
@@ -28,6 +31,8 @@ const (
 type Partition struct {
 	UUID, Label string
 	Role        Role
+	// Start and Size are in bytes. They are zero where there is no partition with content.
+	Start, Size int64
 }
 
 // Table returns the entry of the partition that Linux gives this number.
@@ -54,8 +59,12 @@ func ReadTable(disk io.ReaderAt, sectorSize, size int64) Table {
 		}
 		return NoTable
 	}
+	extents := mbrExtents(disk, mbr, sectorSize)
 	return func(number int) Partition {
 		e := Partition{UUID: fmt.Sprintf("%08x-%02x", le.Uint32(mbr[440:]), number)}
+		if number >= 1 && number <= len(extents) {
+			e.Start, e.Size = extents[number-1].Start, extents[number-1].Size
+		}
 		if number >= 1 && number <= 4 {
 			switch mbrType(number) {
 			case 0x05, 0x0f, 0x85, 0x82, 0xea, 0xef: // extended, swap, boot loader, EFI system
@@ -64,6 +73,33 @@ func ReadTable(disk io.ReaderAt, sectorSize, size int64) Table {
 		}
 		return e
 	}
+}
+
+// mbrExtents has the four primary partitions, and then the logical ones.
+func mbrExtents(disk io.ReaderAt, mbr []byte, sectorSize int64) []Partition {
+	entry := func(sector []byte, i int, base int64) (p Partition, extended bool) {
+		b := sector[446+16*i:]
+		if b[4] == 0 || b[0]&0x7f != 0 { // the second is boot code, to Linux
+			return p, false
+		}
+		return Partition{Start: base + int64(le.Uint32(b[8:]))*sectorSize, Size: int64(le.Uint32(b[12:])) * sectorSize}, b[4] == 0x05 || b[4] == 0x0f || b[4] == 0x85
+	}
+	extents, link := make([]Partition, 4), make([]byte, 512)
+	for i := range 4 {
+		primary, extended := entry(mbr, i, 0)
+		if !extended {
+			extents[i] = primary
+		}
+		for next, links := primary, 0; extended && links < MaxPartitions; links++ {
+			if _, err := disk.ReadAt(link, next.Start); err != nil || le.Uint16(link[510:]) != 0xaa55 {
+				break
+			} else if logical, _ := entry(link, 0, next.Start); logical.Size > 0 {
+				extents = append(extents, logical)
+			}
+			next, extended = entry(link, 1, primary.Start)
+		}
+	}
+	return extents
 }
 
 // readGPT returns nil unless a whole table has its header at offset (UEFI 2.10, section 5.3).
@@ -87,6 +123,9 @@ func readGPT(disk io.ReaderAt, sectorSize, offset int64) Table {
 		}
 		b := entries[(number-1)*gptEntrySize:][:gptEntrySize]
 		e := Partition{UUID: guid(b[16:]), Label: utf16String(b[56:]), Role: gptRole(guid(b))}
+		if first, last := le.Uint64(b[32:]), le.Uint64(b[40:]); [16]byte(b) != [16]byte{} && first <= last && last < 1<<46 {
+			e.Start, e.Size = int64(first)*sectorSize, int64(last-first+1)*sectorSize
+		}
 		if le.Uint64(b[48:])&gptNoAuto != 0 {
 			e.Role = RoleNever
 		}

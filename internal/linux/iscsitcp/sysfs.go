@@ -96,6 +96,18 @@ func Describe(id int) (Info, error) {
 	return info, nil
 }
 
+// Credentials returns those that a session logged in with. Only root gets any.
+func Credentials(id int) rootpath.Credentials {
+	read := func(name string) string {
+		if value := strings.TrimSuffix(sysfs.Read(sessionDir(id)+"/"+name), "\n"); value != "(null)" {
+			return value
+		}
+		return ""
+	}
+	return rootpath.Credentials{User: read("username"), Secret: rootpath.Secret(read("password")),
+		ReverseUser: read("username_in"), ReverseSecret: rootpath.Secret(read("password_in"))}
+}
+
 func describeUnit(dir string) Unit {
 	const sysfsSector = 512 // whatever the disk's own size
 	lun, _ := strconv.ParseUint(dir[strings.LastIndexByte(dir, ':')+1:], 10, 64)

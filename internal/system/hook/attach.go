@@ -1,6 +1,7 @@
 package hook
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,20 +25,40 @@ import (
 // pipeline starts without it, and says what it lacks.
 const cardPatience = 10 * time.Second
 
-// attachUntilDone follows iscsiboot.onfail as PID 1 does. It returns the root's
-// device, or "" if root= names it.
-func attachUntilDone(ctx context.Context) (root string, err error) {
+// dataPatience is how long a target holds up a root that is on a local disk. It outlasts spanning tree.
+const dataPatience = time.Minute
+
+// attachUnlessLocal follows iscsiboot.onfail as PID 1 does, for as long as the root is on no
+// local disk. It returns the root's device, or "" if root= names it.
+func (h hook) attachUnlessLocal(ctx context.Context, asked bool) (root string, err error) {
 	// A systemd unit has no input, and its output would reach the journal twice.
 	if console, err := unix.Open("/dev/console", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC, 0); err == nil {
 		_, _ = unix.Dup3(console, 0, 0), unix.Dup3(console, 2, 0)
 	}
+	settleUdev(ctx)
+	patience := cmp.Or(h.Timeout, dataPatience)
+	if h.Bypass || !asked {
+		if patience = 0; rootfs.IsLocal(h.Root) {
+			if asked {
+				console.Info("root: root=" + h.Root + " is on a local disk, so there is no login (rd.iscsi.bypass)")
+			}
+			return "", nil
+		}
+	}
+	ctx, cancel := rootfs.UntilLocal(ctx, h.Root, patience)
+	defer cancel()
 	awaitCards(ctx)
-	var h hook
 	err = console.KeepTrying(ctx, func(typed []string) (err error) {
 		h, _ = loadHook(typed) // the child reports errors
-		root, err = h.attachOnce(ctx, typed)
+		if root, err = h.attachOnce(ctx, typed); err != nil && rootfs.IsLocal(h.Root) {
+			console.Error("warning: going on without iSCSI, since root=" + h.Root + " is on a local disk")
+			return nil
+		}
 		return err
 	}, func([]string) string { return h.OnFail })
+	if errors.Is(context.Cause(ctx), rootfs.ErrLocal) {
+		return "", nil
+	}
 	return root, err
 }
 
@@ -77,7 +98,6 @@ func (h hook) attachOnce(ctx context.Context, typed []string) (root string, err 
 
 // Attach is that child's work, with the words that the operator has typed.
 func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
-	defer forgetGathered()
 	h, _ := loadHook(typed) // boot.Attach meets the same error
 	// Without dm-multipath, the first session has to fail over by itself.
 	_, err := exec.LookPath("multipath")
@@ -85,7 +105,11 @@ func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
 	h.config.Log = console.Progress(false) // the pipeline itself follows iscsiboot.verbose
 	disk, err := boot.Attach(ctx, h.config)
 	if err != nil {
-		console.Error("boot failed: " + err.Error())
+		if rootfs.IsLocal(h.Root) {
+			console.Error("warning: " + err.Error())
+		} else {
+			console.Error("boot failed: " + err.Error())
+		}
 		_ = os.Stderr.Close() // the console has had it once
 	}
 	return disk, err
@@ -95,7 +119,7 @@ func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
 // there are. Before Linux 6.2 it cannot rename one that is up.
 func awaitCards(ctx context.Context) {
 	events, err := uevent.Listen()
-	if settleUdev(ctx); err != nil {
+	if err != nil {
 		return
 	}
 	defer events.Close()
@@ -103,9 +127,7 @@ func awaitCards(ctx context.Context) {
 	defer cancel()
 	for late := false; ; late = true {
 		if cards, _ := filepath.Glob("/sys/class/net/*/device"); cards != nil {
-			if late {
-				settleUdev(ctx)
-			}
+			settleUdev(ctx)
 			return
 		}
 		if !late {

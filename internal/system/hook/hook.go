@@ -24,9 +24,16 @@ const (
 // Run takes a step and, for two of them, the directory to write to. It returns a
 // word for the calling script, or nothing.
 func Run(ctx context.Context, step, dir string) (string, error) {
-	defer forgetGathered()
+	if step == "initramfs-tools-late" && !editedLater() {
+		return "", nil
+	}
 	h, err := loadHook(nil)
-	if !h.asked(err) {
+	if step == "initramfs-tools" && editedLater() && !h.Off {
+		_ = os.Remove(iscsistart)
+		return "", nil
+	}
+	asked := h.asked(err)
+	if !asked && (step == "dracut-generator" || !h.mayNeedFirmware()) {
 		if err != nil && step != "dracut-generator" {
 			console.Error("warning: not booting from iSCSI: " + err.Error())
 		}
@@ -35,14 +42,16 @@ func Run(ctx context.Context, step, dir string) (string, error) {
 	switch {
 	case step == "dracut-generator" && dir != "":
 		return "", h.generateUnits(dir)
-	case step == "dracut-cmdline" && dir != "":
+	case step == "dracut-cmdline" && dir != "" && asked:
 		return h.takeOverDracut(dir)
+	case step == "dracut-cmdline" && dir != "":
+		return "", queueAttach(dir)
 	case step == "dracut-initqueue":
-		return "", dracutAttach(ctx)
-	case step == "initramfs-tools":
-		return "", initramfsToolsAttach(ctx)
+		return "", h.dracutAttach(ctx, asked)
+	case step == "initramfs-tools", step == "initramfs-tools-late":
+		return "", h.initramfsToolsAttach(ctx, asked)
 	}
-	return "", errors.New("the step is dracut-generator DIR, dracut-cmdline DIR, dracut-initqueue or initramfs-tools")
+	return "", errors.New("the step is dracut-generator DIR, dracut-cmdline DIR, dracut-initqueue, initramfs-tools or initramfs-tools-late")
 }
 
 // takeOverDracut queues the attach, and removes the hooks of other modules that
@@ -63,9 +72,14 @@ func (h hook) takeOverDracut(hooks string) (string, error) {
 	if h.rootIsLUN() {
 		root = "block:" + rootLink
 	}
-	// The second file keeps the queue going even if a local disk matches root=.
-	return root, errors.Join(
-		put(hooks+"/initqueue/iscsiboot.sh", `/sbin/iscsiboot hook dracut-initqueue; rm -f "$job" "$hookdir/initqueue/finished/iscsiboot.sh"`+"\n"),
+	return root, queueAttach(hooks)
+}
+
+// queueAttach puts the job behind those that assemble the local disks. The second
+// file keeps the queue going even if one of them matches root=.
+func queueAttach(hooks string) error {
+	return errors.Join(
+		put(hooks+"/initqueue/settled/zz-iscsiboot.sh", `/sbin/iscsiboot hook dracut-initqueue; rm -f "$job" "$hookdir/initqueue/finished/iscsiboot.sh"`+"\n"),
 		put(hooks+"/initqueue/finished/iscsiboot.sh", "false\n"))
 }
 
@@ -98,28 +112,14 @@ func (h hook) generateUnits(dir string) error {
 		put(dir+"/initrd-root-fs.target.d/iscsiboot.conf", "[Unit]\nRequires=sysroot.mount\n"))...)
 }
 
-func dracutAttach(ctx context.Context) error {
-	root, err := attachUntilDone(ctx)
+func (h hook) dracutAttach(ctx context.Context, asked bool) error {
+	root, err := h.attachUnlessLocal(ctx, asked)
 	if err == nil && root != "" {
 		name := filepath.Base(root)
 		err = errors.Join(put(rootMarks+"/"+name, ""), put("/sys/class/block/"+name+"/uevent", "change"))
 	}
 	settleUdev(ctx)
 	return err
-}
-
-func initramfsToolsAttach(ctx context.Context) error {
-	// open-iscsi's script would log in a second time.
-	_ = os.Remove("/sbin/iscsistart")
-	root, err := attachUntilDone(ctx)
-	settleUdev(ctx)
-	if err != nil || root == "" {
-		return err
-	}
-	// init reads this file after each script. The kernel has named the device.
-	const variables = "/conf/param.conf"
-	earlier, _ := os.ReadFile(variables)
-	return put(variables, string(earlier)+"\nROOT="+root+"\n")
 }
 
 // put writes a file, and makes its directory.

@@ -93,11 +93,8 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 	}
 	defer stop()
 
-	disk, err := boot.Attach(ctx, boot.Config{Settings: typed, Initramfs: true, Direct: true, Log: log})
-	if errors.Is(err, settings.ErrNoFirmwareTarget) && s.RootIsFileSystem() {
-		log.Infof("root: there is no iBFT that names a target, so looking on the local disks")
-		disk = &boot.Disk{}
-	} else if err != nil {
+	disk, err := attachUnlessLocal(ctx, s, boot.Config{Settings: typed, Initramfs: true, Direct: true, Log: log})
+	if err != nil {
 		return "", err
 	}
 	attached(disk)
@@ -116,6 +113,34 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 		return "", fmt.Errorf("root: %w", err)
 	}
 	return init, nil
+}
+
+// attachUnlessLocal returns no disk if the root is to be found among the local ones.
+func attachUnlessLocal(ctx context.Context, s *settings.Settings, cfg boot.Config) (disk *boot.Disk, err error) {
+	log := progress.Log(cfg.Log)
+	if s.Bypass && s.RootIsFileSystem() {
+		// Their drivers are loading only now.
+		const headStart = 3 * time.Second
+		var cancel context.CancelFunc
+		ctx, cancel = rootfs.UntilLocal(ctx, s.Root, 0)
+		defer cancel()
+		select {
+		case <-time.After(headStart):
+		case <-ctx.Done():
+		}
+	}
+	if err = ctx.Err(); err == nil {
+		disk, err = boot.Attach(ctx, cfg)
+	}
+	switch {
+	case err != nil && errors.Is(context.Cause(ctx), rootfs.ErrLocal):
+		log.Infof("root: root=%s is on a local disk, so there is no login (rd.iscsi.bypass)", s.Root)
+	case errors.Is(err, settings.ErrNoFirmwareTarget) && s.RootIsFileSystem():
+		log.Infof("root: there is no iBFT that names a target, so looking on the local disks")
+	default:
+		return disk, err
+	}
+	return &boot.Disk{}, nil
 }
 
 // startDrivers returns once the network cards have their drivers. The other

@@ -71,7 +71,7 @@ func TestPick(t *testing.T) {
 		{"UUID=pair", "", "/dev/sde1"},
 		{"UUID=copy", "", "ambiguous"},
 		{"/dev/mapper/vg-root", "", "needs LVM"},
-		{"/dev/disk/by-id/x", "", "not understood"},
+		{"/dev/disk/by-diskseq/1", "", "not understood"},
 		{"UUID=", "", "not understood"},
 		{"sda2", "", "not understood"},
 		{"PARTUUID=c1/1", "", "only /PARTNROFF="},

@@ -10,7 +10,7 @@ import (
 // spec is a parsed root= that names a file system or a device.
 type spec struct {
 	text   string
-	tag    string // UUID, LABEL, PARTUUID, PARTLABEL, or empty for a device
+	tag    string // UUID, LABEL, PARTUUID, PARTLABEL, PATH, ID, or empty for a device
 	value  string
 	offset int // from /PARTNROFF=
 }
@@ -20,7 +20,10 @@ func parseSpec(text string) (spec, error) {
 	tag, value, _ := strings.Cut(text, "=")
 	if rest, ok := strings.CutPrefix(text, "/dev/disk/by-"); ok {
 		tag, value, _ = strings.Cut(rest, "/")
-		value = unescape(value)
+		if value = unescape(value); value != "" && (tag == "path" || tag == "id") {
+			s.tag, s.value = strings.ToUpper(tag), tag+"/"+value
+			return s, nil
+		}
 	} else if name, ok := strings.CutPrefix(text, "/dev/"); ok {
 		if name == "" || strings.Contains(strings.TrimPrefix(name, "cciss/"), "/") {
 			return s, fmt.Errorf("root=%s needs LVM, device-mapper or udev, which this initramfs lacks; write root=UUID=... for a plain file system, or use an initramfs from dracut or initramfs-tools", text)
@@ -68,6 +71,8 @@ func (s spec) names(v volume) bool {
 		return v.Label == s.value
 	case "PARTUUID":
 		return s.value != "" && strings.EqualFold(v.part.UUID, s.value)
+	case "PATH", "ID":
+		return v.hasLink(s.value)
 	case "PARTLABEL":
 		return v.part.Label == s.value
 	}
@@ -86,8 +91,8 @@ func (s spec) pick(volumes []volume, lun string) (*volume, error) {
 	}
 	switch found = distinct(found); len(found) {
 	case 0:
-		if s.tag == "" && slices.ContainsFunc(volumes, func(v volume) bool { return v.disk == s.value }) {
-			return nil, fmt.Errorf("root=%s is a disk with partitions; name one of %s", s.text, describe(filter(volumes, func(v volume) bool { return v.disk == s.value })))
+		if parts := filter(volumes, func(v volume) bool { return s.names(volume{device: v.disk, links: v.links}) }); len(parts) > 0 {
+			return nil, fmt.Errorf("root=%s is a disk with partitions; name one of %s", s.text, describe(parts))
 		}
 		return nil, nil
 	case 1:

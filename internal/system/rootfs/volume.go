@@ -18,10 +18,11 @@ const maxListed = 16
 
 // volume is a partition, or a disk that has none.
 type volume struct {
-	device string // "/dev/sda2"
-	disk   string // "/dev/sda"
-	number int    // of the partition, or 0
-	wwid   string // of the disk; the same on every path to it
+	device string   // "/dev/sda2"
+	disk   string   // "/dev/sda"
+	number int      // of the partition, or 0
+	wwid   string   // of the disk; the same on every path to it
+	links  []string // udev's for the disk, such as "path/ip-…"
 	blkid.Content
 	part blkid.Partition
 	err  error // why it could not be read
@@ -120,7 +121,7 @@ func scanDisk(disk string) []volume {
 	if size == 0 {
 		return nil
 	}
-	whole := volume{device: disk, disk: disk, wwid: sysfs.Text(dir, "device/wwid")}
+	whole := volume{device: disk, disk: disk, wwid: sysfs.Text(dir, "device/wwid"), links: kernelLinks(disk)}
 	// The first open of a new disk waits for the kernel to read its partitions.
 	f, err := os.Open(disk)
 	if err != nil {

@@ -1,0 +1,97 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/internal/settings/textfile"
+)
+
+// HostOnlyFile holds what an image's builder has learnt from the running host.
+const HostOnlyFile = "/etc/iscsiboot.hostonly"
+
+// filesKey turns every stored setting off.
+const filesKey = "iscsiboot.files"
+
+// applyStored applies the files, from the weakest up. The stronger words are
+// not applied yet, but may do away with a file or with its faults.
+func (s *Settings) applyStored(from Sources, cmdline, flags []word) error {
+	stronger := slices.Concat(cmdline, flags)
+	own, ownErr := readFile(from.File, from.Tree+DefaultFile)
+	own = append(own, s.imageWords(from, cmdline)...)
+	locked := lastSwitch(own, "iscsiboot.lock") == On || ownErr != nil && mayLock(cmp.Or(from.File, from.Tree+DefaultFile))
+	if lastSwitch(stronger, filesKey) == Off {
+		if !locked {
+			return nil
+		}
+		s.Warnings = append(s.Warnings, filesKey+": the configuration file has iscsiboot.lock; ignored")
+	}
+	s.applyDaemonFile(from.Tree + DaemonFile)
+	hostOnly, hostOnlyErr := readFile("", from.Tree+HostOnlyFile)
+	debian, debianErr := s.debianWords(from)
+	if debianErr != nil && slices.ContainsFunc(stronger, word.namesTarget) {
+		s.Warnings, debianErr = append(s.Warnings, debianErr.Error()+"; the file is ignored, since the command line names the target"), nil
+	}
+	errs := []error{hostOnlyErr, debianErr, ownErr}
+	layers := [][]word{hostOnly, debian, own}
+	for i, words := range layers {
+		errs = append(errs, (&parser{s: s, source: File, stronger: slices.Concat(slices.Concat(layers[i+1:]...), stronger)}).apply(words))
+	}
+	err := cmp.Or(errs...)
+	if err != nil && from.Boot && from.Cmdline == nil && !locked {
+		return fmt.Errorf("%w; "+filesKey+"=0 on the kernel command line boots without the image's settings", err)
+	}
+	return err
+}
+
+func (w word) namesTarget() bool { return w.givesPath() || nameOf(w.key) == "rd.iscsi.target.name" }
+
+// lastSwitch returns what words say of the switch called name.
+func lastSwitch(words []word, name string) (state Switch) {
+	for _, w := range words {
+		if nameOf(w.key) == name {
+			_ = state.parse(w.value) // applying the word reports that
+		}
+	}
+	return state
+}
+
+// mayLock reports whether a file that cannot be parsed may have been meant to lock.
+func mayLock(path string) bool {
+	data, err := os.ReadFile(path)
+	text := strings.ToLower(strings.ReplaceAll(string(data), "\x00", "")) // which makes ASCII of UTF-16
+	return err != nil || slices.ContainsFunc(strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' }), func(line string) bool {
+		return strings.Contains(line, "iscsiboot.lock") && !strings.HasPrefix(skipSpace(line), "#")
+	})
+}
+
+// readFile reads words from path, which must exist, or else from the optional file.
+func readFile(path, optional string) ([]word, error) {
+	lines, err := textfile.Read(cmp.Or(path, optional), maxFile)
+	if path == "" && isAbsent(err) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return splitFile(cmp.Or(path, optional), lines)
+}
+
+func isAbsent(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) }
+
+// peerLines reads another program's file, whose loss is no reason to stop.
+func (s *Settings) peerLines(path string) []string {
+	lines, err := textfile.Read(path, maxFile)
+	if errors.Is(err, fs.ErrPermission) {
+		s.Warnings = append(s.Warnings, path+": only root may read it, so it is ignored")
+	} else if err != nil && !isAbsent(err) && !errors.Is(err, unix.EISDIR) {
+		s.Warnings = append(s.Warnings, err.Error()+"; the file is ignored")
+	}
+	return lines
+}
