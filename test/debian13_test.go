@@ -12,7 +12,7 @@ const (
 	// leanDracut leaves out what only costs an emulated guest time.
 	leanDracut = `compress=cat do_strip=no do_hardlink=no early_microcode=no
 		drivers="virtio_pci virtio_net" filesystems=ext4
-		omit_dracutmodules+=" i18n terminfo qemu qemu-net kernel-modules-extra kernel-network-modules crypt nvdimm lunmask resume virtiofs overlay-root "
+		omit_dracutmodules+=" i18n terminfo qemu qemu-net kernel-modules-extra crypt nvdimm lunmask resume virtiofs overlay-root "
 		omit_dracutmodules+=" nfs nbd cifs btrfs hwdb systemd-pcrphase systemd-battery-check "
 `
 )

@@ -69,7 +69,7 @@ func (h debianHost) powerOff() {
 func (h debianHost) shutDown() {
 	t := h.t
 	t.Logf("%d writes", h.load.Verify())
-	if failed := h.Must("echo unsynced >/var/log/last; systemctl --failed --no-legend; dmesg | grep 'I/O error' || true"); failed != "" {
+	if failed := h.Must("echo unsynced >/var/log/last; for unit in $(systemctl --failed --no-legend --plain | cut -d\" \" -f1); do systemctl status $unit; done; dmesg | grep 'I/O error' || true"); failed != "" {
 		t.Errorf("failures:\n%s", failed)
 	}
 	h.Shutdown()

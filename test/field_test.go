@@ -14,7 +14,7 @@ const example = "../docs/examples/"
 
 func (s *site) withInitramfsTools(files map[string]string) *lab.Debian {
 	files["/etc/initramfs-tools/conf.d/lab"] = "MODULES=list\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\n"
-	files["/etc/initramfs-tools/modules"] += "virtio_pci\nvirtio_net\next4\n"
+	files["/etc/initramfs-tools/modules"] += "virtio_pci\nvirtio_net\nsd_mod\next4\n"
 	files["/etc/iscsi/initiatorname.iscsi"] = "InitiatorName=" + hostName + "\n"
 	d := s.debian13(files, "linux-image-amd64", "initramfs-tools", "open-iscsi", "lvm2", "cryptsetup-initramfs", "grub-efi-amd64-bin", "grub2-common")
 	if files["/etc/crypttab"] == "" {
@@ -26,7 +26,7 @@ func (s *site) withInitramfsTools(files map[string]string) *lab.Debian {
 func (s *site) withDracut(files map[string]string) *lab.Debian {
 	files["/etc/dracut.conf.d/lab.conf"] = leanDracut + files["/etc/dracut.conf.d/lab.conf"]
 	files["/etc/iscsi/initiatorname.iscsi"] = "InitiatorName=" + hostName + "\n"
-	return s.debian13(files, cloudKernel, "dracut", "dracut-network", "isc-dhcp-client", "open-iscsi", "multipath-tools")
+	return s.debian13(files, cloudKernel, "dracut", "dracut-network", "iproute2", "open-iscsi", "multipath-tools")
 }
 
 // withoutIscsid leaves the sessions to our supervisor.
@@ -77,7 +77,7 @@ func TestFieldSanbootAndKernelUpgrade(t *testing.T) {
 		printf 'linux /boot/vmlinuz-%s root=LABEL=root ` + words + `\ninitrd /boot/initrd.img-%s\nboot\n' $KERNEL $KERNEL >/boot/grub/grub.cfg`)
 	disk := s.at(d, 17, 1042)
 	s.server.Must("sh", "-ec", `printf 'label: gpt\n1M,16M,U\n17M,1024M,L\n' | sfdisk -q --wipe-partitions never "$0"
-		mformat -i "$0@@1M" -T 32768 ::; mmd -i "$0@@1M" ::EFI ::EFI/BOOT; mcopy -i "$0@@1M" "$1" ::EFI/BOOT/BOOTX64.EFI`, disk, d.Dir+"/grub.efi")
+		mformat -i "$0@@1M" -T 32768 ::; mmd -i "$0@@1M" ::EFI ::EFI/BOOT; mcopy -i "$0@@1M" "$1" ::EFI/BOOT/BOOTX64.EFI`, disk, s.File("grub.efi", d.Must("cat /grub.efi")))
 	s.serve(disk)
 	firstTargetCHAP(s.target, "host", "placeholder12")
 	s.server.ServeIPXE(s.server.Must("cat", lab.Source(t)+"/docs/examples/sanboot.ipxe"))
@@ -204,9 +204,9 @@ func TestFieldMigrationUnderInitramfsTools(t *testing.T) {
 func TestFieldMigrationUnderDracut(t *testing.T) {
 	const peer = "/etc/dracut.conf.d/peer.conf"
 	s := newSite(t)
-	d := s.withDracut(map[string]string{"/etc/dracut.conf.d/lab.conf": "hostonly=yes omit_dracutmodules+=' multipath dm systemd-networkd '\n",
+	d := s.withDracut(map[string]string{"/etc/dracut.conf.d/lab.conf": "hostonly=yes omit_dracutmodules+=' multipath dm '\n",
 		"/etc/iscsi/iscsid.conf": "node.session.auth.authmethod = CHAP\nnode.session.auth.username = node1\nnode.session.auth.password = placeholder12\n"})
 	d.Must(`systemctl mask multipathd.service multipathd.socket; dracut -f --no-hostonly --add iscsi /boot/initrd.img-$KERNEL $KERNEL \
 		--kernel-cmdline 'ifname=san0:52:54:00:12:34:01 ip=192.0.2.20:::24::san0:none rd.neednet=1 ` + asHost + ` netroot=` + rootPath + `'`)
-	s.migrate(d, "root=LABEL=root", `echo 'omit_dracutmodules+=" iscsi network network-legacy "' >`+peer+"; ", "rm "+peer+"; ")
+	s.migrate(d, "root=LABEL=root", `echo 'omit_dracutmodules+=" iscsi network systemd-networkd "' >`+peer+"; ", "rm "+peer+"; ")
 }

@@ -168,8 +168,10 @@ func TestMBR(t *testing.T) {
 		t.Fatal(err)
 	}
 	entries := ReadTable(bytes.NewReader(data), 512, int64(len(data)))
-	for number, role := range map[int]Role{1: RoleNever, 2: RoleData, 3: RoleNever, 5: RoleData} {
-		if got, want := entries(number), (Partition{UUID: fmt.Sprintf("%s-0%d", dump.PartitionTable.ID[2:], number), Role: role}); got != want {
+	for number, want := range map[int]Partition{1: {"", "", RoleNever, 1 << 20, 1 << 20}, 2: {"", "", RoleData, 2 << 20, 1 << 20},
+		3: {Role: RoleNever}, 5: {"", "", RoleData, 4 << 20, 1 << 20}} {
+		want.UUID = fmt.Sprintf("%s-0%d", dump.PartitionTable.ID[2:], number)
+		if got := entries(number); got != want {
 			t.Errorf("partition %d: got %+v, want %+v", number, got, want)
 		}
 	}
