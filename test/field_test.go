@@ -132,7 +132,7 @@ func TestFieldMultipathOnTwoCards(t *testing.T) {
 }
 
 func TestFieldLVMOnLUKSWithSwap(t *testing.T) {
-	const unlock = `printf placeholder | cryptsetup reencrypt -q --disable-locks --force-offline-reencrypt --resilience datashift -d - `
+	const unlock = `printf placeholder | cryptsetup reencrypt -q --disable-locks --force-offline-reencrypt -d - `
 	s := newSite(t)
 	d := s.withInitramfsTools(map[string]string{
 		"/etc/crypttab": "system UUID=" + rootUUID + " none luks,initramfs\n", "/etc/initramfs-tools/modules": "dm_crypt\nxts\naes_generic\n",
