@@ -26,7 +26,7 @@ func (s *site) withInitramfsTools(files map[string]string) *lab.Debian {
 func (s *site) withDracut(files map[string]string) *lab.Debian {
 	files["/etc/dracut.conf.d/lab.conf"] = leanDracut + files["/etc/dracut.conf.d/lab.conf"]
 	files["/etc/iscsi/initiatorname.iscsi"] = "InitiatorName=" + hostName + "\n"
-	return s.debian13(files, cloudKernel, "dracut", "dracut-network", "iproute2", "open-iscsi", "multipath-tools")
+	return s.debian13(files, cloudKernel, "dracut", "dracut-network", "isc-dhcp-client", "procps", "open-iscsi", "multipath-tools")
 }
 
 // withoutIscsid leaves the sessions to our supervisor.
@@ -204,9 +204,9 @@ func TestFieldMigrationUnderInitramfsTools(t *testing.T) {
 func TestFieldMigrationUnderDracut(t *testing.T) {
 	const peer = "/etc/dracut.conf.d/peer.conf"
 	s := newSite(t)
-	d := s.withDracut(map[string]string{"/etc/dracut.conf.d/lab.conf": "hostonly=yes omit_dracutmodules+=' multipath dm '\n",
+	d := s.withDracut(map[string]string{"/etc/dracut.conf.d/lab.conf": "hostonly=yes omit_dracutmodules+=' multipath dm systemd-networkd '\n",
 		"/etc/iscsi/iscsid.conf": "node.session.auth.authmethod = CHAP\nnode.session.auth.username = node1\nnode.session.auth.password = placeholder12\n"})
 	d.Must(`systemctl mask multipathd.service multipathd.socket; dracut -f --no-hostonly --add iscsi /boot/initrd.img-$KERNEL $KERNEL \
 		--kernel-cmdline 'ifname=san0:52:54:00:12:34:01 ip=192.0.2.20:::24::san0:none rd.neednet=1 ` + asHost + ` netroot=` + rootPath + `'`)
-	s.migrate(d, "root=LABEL=root", `echo 'omit_dracutmodules+=" iscsi network systemd-networkd "' >`+peer+"; ", "rm "+peer+"; ")
+	s.migrate(d, "root=LABEL=root", `echo 'omit_dracutmodules+=" iscsi network network-legacy "' >`+peer+"; ", "rm "+peer+"; ")
 }
