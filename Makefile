@@ -12,7 +12,7 @@ MAX_BYTES := 7864320
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
 
-.PHONY: help quick bench install deb dist soak trials field build test demo lint fuzz size cross clean storm
+.PHONY: help quick bench install deb dist soak trials field build test demo demo-rack lint fuzz size cross clean storm
 
 build: ## Build the commands into bin/, static and stripped
 	scripts/build -o bin/ ./cmd/...
@@ -41,6 +41,10 @@ quick: ## Run the tests that need no guest, with the race detector
 demo: ## Boot a guest that has no disk and knows only its name
 	@scripts/install-packages demo
 	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo
+
+demo-rack: ## Boot three guests from one disk, which none of them changes
+	@scripts/install-packages demo
+	@scripts/as-root env CGO_ENABLED=0 go run ./internal/lab/demo -rack
 
 bench: size ## Boot iscsiboot and each peer in turn; BENCHFLAGS=-h lists the options
 	@scripts/install-packages test

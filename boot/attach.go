@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/iscsiboot/iscsiboot/discovery"
+	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
 	"github.com/iscsiboot/iscsiboot/internal/linux/shutdown"
 	"github.com/iscsiboot/iscsiboot/internal/session"
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
@@ -22,6 +24,9 @@ type Disk struct {
 	Devices []string
 	// Sessions are the numbers under /sys/class/iscsi_session.
 	Sessions []int
+	// Shared says that discovery offered the first session's target to any host.
+	// Two hosts that write to one ordinary file system destroy it.
+	Shared bool
 
 	// run and set are what [Disk.Supervise] carries on with.
 	run *run
@@ -61,6 +66,10 @@ func Attach(ctx context.Context, cfg Config) (*Disk, error) {
 		return nil, public(err)
 	}
 	disk := &Disk{Resolution: r.resolution(found), Device: set.Device, Devices: set.Devices, Sessions: set.IDs, run: r, set: set}
+	if len(set.IDs) > 0 {
+		first, _ := iscsitcp.Describe(set.IDs[0]) // one that has gone is not mounted
+		disk.Shared = slices.ContainsFunc(found.discovered, func(c discovery.Candidate) bool { return c.AnyHost && c.Target.Equal(first.Target) })
+	}
 	r.keepIPsec = set.Owned() > 0
 	if r.initramfs {
 		disk.handOver(ctx)

@@ -45,6 +45,8 @@ type Candidate struct {
 	// Fallback says that SLP offered it to any host, or as one that this host may
 	// merely log in to, in answer to a query with no Target.
 	Fallback bool
+	// AnyHost says that the first holds, so other hosts may be using it.
+	AnyHost bool
 	// PortalGroup and Alias are nil and empty if unknown. They come from SLP
 	// only with [Config.Describe].
 	PortalGroup *uint16

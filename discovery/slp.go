@@ -56,6 +56,7 @@ func (r *round) findSLP(ctx context.Context, rival <-chan struct{}) ([]*offer, e
 			continue
 		}
 		o.Fallback = filters[answer.Filter].Fallback
+		o.AnyHost = o.Fallback && answer.Filter != ownAccess
 		if o.class, o.answer = answer.Filter, answer; r.Target != "" {
 			o.class = -o.class // the narrower question is the second
 		}
@@ -66,6 +67,9 @@ func (r *round) findSLP(ctx context.Context, rival <-chan struct{}) ([]*offer, e
 	}
 	return offers, nil
 }
+
+// ownAccess is the place among the filters of the one for targets whose access list names this host.
+const ownAccess = 2
 
 // slpFilters returns the queries of RFC 4018 section 5.2.
 func slpFilters(q Query) []ua.Filter {

@@ -11,7 +11,7 @@ const (
 	cloudKernel = "linux-image-cloud-amd64"
 	// leanDracut leaves out what only costs an emulated guest time.
 	leanDracut = `compress=cat do_strip=no do_hardlink=no early_microcode=no
-		drivers="virtio_pci virtio_net" filesystems=ext4
+		drivers="virtio_pci virtio_net sd_mod" filesystems=ext4
 		omit_dracutmodules+=" i18n terminfo qemu qemu-net kernel-modules-extra crypt nvdimm lunmask resume virtiofs overlay-root "
 		omit_dracutmodules+=" nfs nbd cifs btrfs hwdb systemd-pcrphase systemd-battery-check "
 `

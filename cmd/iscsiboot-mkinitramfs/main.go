@@ -104,6 +104,8 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings alone will not boot: %v\n", err)
 		} else if s.Policy.IPsec.Key != "" && !o.IPsec {
 			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for IPsec, and will not boot without --ipsec")
+		} else if s.Overlay.On && len(o.Modules) > 0 && !slices.Contains(o.Modules, "overlay") {
+			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for an overlay; add overlay to --modules")
 		}
 	}
 	if len(img.NoFirmware) > 0 {

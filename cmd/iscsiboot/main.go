@@ -16,6 +16,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/initramfs"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
@@ -56,6 +57,11 @@ func main() {
 		os.Exit(daemon.RunStandby())
 	} else if pid1.IsUinit() {
 		os.Exit(pid1.RunUinit())
+	} else if module := kmod.Requested(); module != "" {
+		if kmod.Load(context.Background(), module) != nil {
+			os.Exit(stage.ExitKernel) // there is nowhere to say why
+		}
+		return
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	code := start(ctx)

@@ -14,18 +14,19 @@ var (
 	required = []string{"iscsi_tcp", "sd_mod"}
 	// These are added where the kernel has them.
 	supporting = []string{"crc32c", "iscsi_ibft", "af_packet", "unix", "ipv6"}
+	quotas     = []string{"quota_v1", "quota_v2"}
 	// These stand in for a missing list, as far as the kernel has them.
 	defaults = []string{
 		"virtio_net", "vmxnet3", "hv_netvsc", "xen_netfront", "ena",
 		"e1000", "e1000e", "igb", "igbvf", "igc", "ixgbe", "ixgbevf", "i40e", "iavf", "ice",
 		"tg3", "bnx2", "bnx2x", "bnxt_en", "mlx4_en", "mlx5_core", "be2net", "r8169", "atlantic",
-		"8021q", "bonding", "bridge", "ext4", "xfs", "btrfs",
+		"8021q", "bonding", "bridge", "ext4", "xfs", "btrfs", "erofs", "squashfs", "overlay",
 	}
 )
 
 // companions lists what a module needs in practice but does not declare.
 // Those that go before or after it are what the kernel would ask modprobe for,
-// which an image lacks; the rest are loaded when their hardware shows.
+// which an image lacks. The rest are loaded when their hardware shows, or a mount asks for them.
 var companions = map[string]struct{ before, after, beside []string }{
 	"virtio_net": {beside: []string{"virtio_pci", "virtio_mmio", "virtio_rng"}},
 	"usbnet":     {beside: []string{"xhci_pci", "ehci_pci"}},
@@ -33,7 +34,12 @@ var companions = map[string]struct{ before, after, beside []string }{
 	"iscsi_tcp":  {before: []string{"crc32c"}}, // without it no connection can be made, even one without digests
 	"mlx4_core":  {after: []string{"mlx4_en"}},
 	"r8169":      {before: []string{"realtek"}},
-	"vfat":       {before: []string{"nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"}},
+	"vfat":       {beside: []string{"nls_cp437", "nls_cp850", "nls_ascii", "nls_iso8859_1", "nls_iso8859_15", "nls_utf8"}},
+	"ext2":       {beside: quotas},
+	"ext4":       {beside: append([]string{"utf8data"}, quotas...)},
+	"f2fs":       {beside: append([]string{"utf8data"}, quotas...)},
+	"jfs":        {beside: append([]string{"nls_utf8"}, quotas...)},
+	"btrfs":      {beside: []string{"xxhash64", "sha256", "blake2b-256"}},
 }
 
 // Aliases in soft dependencies name hash algorithms, and little else.
@@ -105,7 +111,16 @@ func (s *selection) available(names []string) []string {
 }
 
 func (s *selection) add(name string) error {
-	if _, ok := s.index.Modules[name]; ok {
+	if m, ok := s.index.Modules[name]; ok {
+		if !m.Builtin {
+			return nil
+		}
+		// One that is built in still asks for its companions.
+		for _, other := range s.available(companions[name].beside) {
+			if err := s.add(other); err != nil {
+				return err
+			}
+		}
 		return nil
 	}
 	data, info, err := s.tree.read(name)

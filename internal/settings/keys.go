@@ -49,6 +49,10 @@ var mainKeys = []key{
 	{name: "rootwait", aliases: []string{"rootdelay"}, lenient: true,
 		help: "the root is always awaited, and never slept for; with =TIME, for at least that long even past iscsiboot.timeout",
 		set:  func(p *parser, v string) error { return parseTime(cmp.Or(v, "0"), &p.s.RootWait) }},
+	{name: "iscsiboot.overlay", value: "tmpfs[:SIZE]", set: setOverlay,
+		help: "in a stand-alone image, never write to the root's disk, and keep all changes in memory; off undoes it"},
+	{name: "overlayroot", value: "tmpfs", set: setOverlayRoot, help: "the same"},
+	{name: "rd.overlayfs", aliases: []string{"rd.live.overlay.overlayfs"}, lenient: true, set: setDracutOverlay, help: "the same"},
 	{name: "init", value: "FILE", help: "the program to run in the root; /sbin/init by default",
 		set: func(p *parser, v string) error { p.s.Init = v; return nil }},
 

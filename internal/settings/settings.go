@@ -108,6 +108,7 @@ type Settings struct {
 	RootFlags  string
 	Init       string
 	ReadWrite  bool
+	Overlay    Overlay
 	// RootWait is the least time to wait for the root, whatever Timeout says.
 	RootWait time.Duration
 

@@ -122,3 +122,21 @@ func FuzzWords(f *testing.F) {
 		}
 	})
 }
+
+func TestOverlayWords(t *testing.T) {
+	for cmdline, want := range map[string]Overlay{
+		"": {}, "iscsiboot.overlay=tmpfs": {On: true}, "iscsiboot.overlay=tmpfs:2G rd.overlayfs": {On: true, Size: "2g"}, "iscsiboot.overlay=tmpfs:25%": {On: true, Size: "25%"},
+		"overlayroot=tmpfs:swap=1,recurse=0": {On: true, Peer: true}, "overlayroot=device:dev=/dev/vda": {On: true, Peer: true}, "rd.overlayfs": {On: true, Peer: true},
+		"overlayroot=tmpfs overlayroot=disabled": {Peer: true}, "iscsiboot.overlay=tmpfs iscsiboot.overlay=off": {},
+	} {
+		if got := mustLoad(t, "", cmdline).Overlay; got != want {
+			t.Errorf("%s: got %+v", cmdline, got)
+		}
+	}
+	// A slip must not leave a shared disk writable.
+	for _, word := range []string{"iscsiboot.overlay", "iscsiboot.overlay=", "iscsiboot.overlay=ram", "iscsiboot.overlay=tmpfs:0", "iscsiboot.overlay=tmpfs:1G,mode=777", "iscsiboot.overlay=tmpfs:2GG"} {
+		if err := (&parser{s: &Settings{}, source: Cmdline, kernel: true}).apply(splitCmdline(word, "")); err == nil {
+			t.Errorf("%s was taken", word)
+		}
+	}
+}

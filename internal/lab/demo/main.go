@@ -2,6 +2,7 @@
 package main
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"strings"
@@ -15,15 +16,27 @@ const (
 	marker    = "demo-disk"
 )
 
-func main() { lab.Main(lab.Program("demo", os.Stderr, demo)) }
+func main() {
+	whole := flag.Bool("rack", false, "boot three guests from one disk")
+	flag.Parse()
+	show := demo
+	if *whole {
+		show = rack
+	}
+	lab.Main(lab.Program("demo", os.Stderr, show))
+}
 
-func demo(t lab.T) {
+func prepare(t lab.T) lab.Kernel {
 	say("Fetching Debian's kernel and building iscsiboot; the first run takes a minute or two")
 	kernel := lab.DebianKernel(t)
 	for _, name := range []string{"iscsiboot", "iscsiboot-mkinitramfs", "iscsiboot-slpd"} {
 		lab.Binary(t, name)
 	}
+	return kernel
+}
 
+func demo(t lab.T) {
+	kernel := prepare(t)
 	l := lab.New(t)
 	server := l.Host("server", "192.0.2.1")
 	say("On a private network, 192.0.2.1 runs:")

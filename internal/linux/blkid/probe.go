@@ -4,6 +4,7 @@ package blkid
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -54,7 +55,11 @@ func Probe(device *io.SectionReader) (Content, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return Content{}, err
 	}
-	return probe(head[:n]), nil
+	c := probe(head[:n])
+	// The file system's names stay, so that a root= with one is refused and not awaited.
+	member, err := Member(device)
+	c.Kind = cmp.Or(member, c.Kind)
+	return c, err
 }
 
 // probe identifies a device by its first bytes, which may be too few.

@@ -104,6 +104,9 @@ func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
 	h.config.Direct = h.rootIsLUN() || err != nil
 	h.config.Log = console.Progress(false) // the pipeline itself follows iscsiboot.verbose
 	disk, err := boot.Attach(ctx, h.config)
+	if err == nil {
+		h.guard(disk)
+	}
 	if err != nil {
 		if rootfs.IsLocal(h.Root) {
 			console.Error("warning: " + err.Error())
@@ -113,6 +116,22 @@ func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
 		_ = os.Stderr.Close() // the console has had it once
 	}
 	return disk, err
+}
+
+// guard is for a disk that many hosts may have. The overlay is the distribution's to make.
+func (h hook) guard(disk *boot.Disk) {
+	const instead = "overlayroot=tmpfs or dracut's rd.overlayfs, or a stand-alone image and iscsiboot.overlay=tmpfs"
+	switch {
+	case h.Overlay.On && !h.Overlay.Peer:
+		console.Error("warning: this initramfs does not follow iscsiboot.overlay, so the disks are merely read-only; boot with " + instead)
+		for _, device := range disk.Devices {
+			if err := rootfs.Protect(device); err != nil {
+				console.Error("warning: " + err.Error())
+			}
+		}
+	case !h.Overlay.On && disk.Shared:
+		console.Error(fmt.Sprintf(rootfs.SharingWarning, cmp.Or(disk.Device, "the target"), instead))
+	}
 }
 
 // awaitCards returns once there is a network card and udev has named those that

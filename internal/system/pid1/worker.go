@@ -100,7 +100,10 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 	attached(disk)
 	root := rootfs.Config{
 		FSType: s.RootFSType, Flags: s.RootFlags, Init: s.Init, ReadWrite: s.ReadWrite,
-		LUN: disk.Device, Disks: disk.Devices, Log: log,
+		LUN: disk.Device, Disks: disk.Devices, Shared: disk.Shared, Log: log,
+	}
+	if s.Overlay.On {
+		root.Overlay = &rootfs.Overlay{Size: s.Overlay.Size, Host: rootfs.ThisHost(disk.Initiator)}
 	}
 	if s.RootIsFileSystem() {
 		root.Root = s.Root

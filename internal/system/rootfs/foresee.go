@@ -44,7 +44,7 @@ func (l LUN) volumes() (volumes []volume) {
 		whole.Content, whole.err = blkid.Probe(l.Data)
 		return []volume{whole}
 	}
-	return volumes
+	return inheritMembership(volumes, l.Data)
 }
 
 // Foresee says whether a boot would find its root among luns, and where or why not.
@@ -72,6 +72,8 @@ func Foresee(root string, luns []LUN) (verdict, detail string) {
 	}
 	holders := filter(seen, func(v volume) bool { return v.container() || v.err != nil })
 	switch {
+	case found != nil && found.container():
+		return Unknown, "it may lie within " + found.String()
 	case found != nil && found.unusable() != nil:
 		return Missing, found.String() + " is no file system"
 	case found != nil:

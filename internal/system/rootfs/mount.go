@@ -96,13 +96,21 @@ func (c Config) mount(ctx context.Context, v volume, seen []volume, dir string) 
 	return "read-write", err
 }
 
+// withoutReplay returns the options that keep a read-only mount from replaying the journal.
+func (v volume) withoutReplay() []string {
+	switch v.Kind {
+	case "ext3", "ext4", "xfs", "f2fs":
+		return []string{"norecovery"}
+	case "btrfs":
+		return []string{"rescue=nologreplay"}
+	}
+	return nil
+}
+
 // try returns nil if v holds an init. It leaves nothing mounted.
 func (c Config) try(ctx context.Context, v volume, seen []volume, dir string) error {
 	// Even a read-only mount replays the journal, and v may not be ours to change.
-	var careful []string
-	if slices.Contains([]string{"ext3", "ext4", "xfs", "f2fs"}, v.Kind) {
-		careful = []string{"norecovery"}
-	}
+	careful := v.withoutReplay()
 	// Options such as subvol= decide where init is, but may be meant for another type.
 	_, options := parseFlags(c.Flags, false)
 	err := c.mountAs(ctx, v, seen, dir, unix.MS_RDONLY, slices.Concat(options, careful))

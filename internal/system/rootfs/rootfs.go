@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/blkid"
+	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 	"github.com/iscsiboot/iscsiboot/internal/linux/uevent"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 )
@@ -25,6 +26,10 @@ type Config struct {
 	// FSType, Flags and Init are the values of rootfstype=, rootflags= and init=.
 	FSType, Flags, Init string
 	ReadWrite           bool
+	// Overlay, if not nil, takes every write.
+	Overlay *Overlay
+	// Shared says that other hosts may have the disk too.
+	Shared bool
 
 	LUN   string   // the disk that the root path names, or empty
 	Disks []string // the session's disks, which are preferred to local ones
@@ -45,6 +50,13 @@ func Mount(ctx context.Context, c Config, dir string) (init string, err error) {
 		c.Disks = append([]string{c.LUN}, c.Disks...)
 	}
 
+	defer kmod.AnswerKernel()()
+	if c.Overlay != nil && c.LUN != "" { // before any trial
+		if err := Protect(c.LUN); err != nil {
+			return "", err
+		}
+	}
+
 	var root volume
 	var seen []volume
 	if c.Root != "" {
@@ -56,7 +68,13 @@ func Mount(ctx context.Context, c Config, dir string) (init string, err error) {
 	if err != nil {
 		return "", err
 	}
-	mode, err := c.mount(ctx, root, seen, dir)
+	mount := c.mount
+	if c.Overlay != nil {
+		mount = c.mountUnderOverlay
+	} else if c.Shared {
+		c.warnOfSharing(root)
+	}
+	mode, err := mount(ctx, root, seen, dir)
 	if err != nil {
 		return "", err
 	}

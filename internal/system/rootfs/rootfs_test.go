@@ -154,3 +154,14 @@ func TestFindInit(t *testing.T) {
 		t.Error("an empty root has an init")
 	}
 }
+
+func TestReadOnlyTable(t *testing.T) {
+	shared := []volume{part("/dev/sda", 1, blkid.Content{Kind: "ext4", Label: "boot"}, blkid.Partition{}), part("/dev/sda", 2, blkid.Content{Kind: "swap", UUID: "12"}, blkid.Partition{})}
+	const others = "# LABEL=boot / x\n\nLABEL=local /var ext4 defaults 0 2\n/dev/vda none swap sw 0 0\ntmpfs /tmp tmpfs"
+	got := readOnlyTable("UUID=1\t/\text4\terrors=remount-ro 0 1\nLABEL=boot /boot ext4 noatime 0 2\n/dev/sda1 /b ext4\nUUID=12 none swap sw 0 0\n"+others, shared)
+	want := "# The disk is shared: UUID=1\t/\text4\terrors=remount-ro 0 1\nLABEL=boot /boot ext4 noatime,ro,norecovery 0 0\n/dev/sda1 /b ext4 ro,norecovery 0 0\n" +
+		"# The disk is shared: UUID=12 none swap sw 0 0\n" + others
+	if got != want {
+		t.Errorf("got\n%s\nwant\n%s", got, want)
+	}
+}

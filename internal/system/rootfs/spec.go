@@ -89,6 +89,9 @@ func (s spec) pick(volumes []volume, lun string) (*volume, error) {
 	if onLUN := filter(found, func(v volume) bool { return v.disk == lun }); len(onLUN) > 0 {
 		found = onLUN
 	}
+	if members := filter(found, volume.container); len(members) > 0 && len(members) == len(found) {
+		return &members[0], nil // which is refused by its kind, however many there are
+	}
 	switch found = distinct(found); len(found) {
 	case 0:
 		if parts := filter(volumes, func(v volume) bool { return s.names(volume{device: v.disk, links: v.links}) }); len(parts) > 0 {

@@ -1,8 +1,10 @@
 package rootfs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -67,6 +69,9 @@ func (v volume) unusable() error {
 		return fmt.Errorf("%s belongs to a RAID array, which this initramfs cannot assemble"+instead, v.device)
 	case blkid.TypeSwap:
 		return fmt.Errorf("%s is swap space; name a file system with root=", v.device)
+	}
+	if blkid.IsMember(v.Kind) {
+		return fmt.Errorf("%s is part of something else (%s), which this initramfs cannot assemble"+instead, v.device, v.Kind)
 	}
 	return nil
 }
@@ -151,6 +156,22 @@ func scanDisk(disk string) []volume {
 		v := &volumes[i]
 		v.part = entries(v.number)
 		v.Content, v.err = blkid.ProbeDevice(v.device)
+	}
+	return inheritMembership(volumes, io.NewSectionReader(f, 0, size))
+}
+
+// inheritMembership marks the partitions of a disk that is a member as a whole: their table is the array's.
+func inheritMembership(volumes []volume, disk *io.SectionReader) []volume {
+	if volumes[0].number == 0 {
+		return volumes
+	}
+	// The signature at the end of the last partition may lie at the end of the disk too.
+	kind, err := blkid.Member(disk)
+	if kind == "" && err == nil || err == nil && slices.ContainsFunc(volumes, func(v volume) bool { return v.Kind == kind }) {
+		return volumes
+	}
+	for i := range volumes {
+		volumes[i].Kind, volumes[i].err = cmp.Or(kind, volumes[i].Kind), cmp.Or(volumes[i].err, err)
 	}
 	return volumes
 }
