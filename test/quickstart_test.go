@@ -9,8 +9,9 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
 
-func TestQuickStart(t *testing.T) {
-	t.Parallel()
+// followQuickStart types the page's commands from its third step on. made has what the second leaves in /srv/iscsi.
+// It returns QEMU, and the lines that the page promises.
+func followQuickStart(t *testing.T, l *lab.Lab, made string) (qemu *lab.Process, console []string) {
 	page, err := os.ReadFile("../docs/quickstart.md")
 	if err != nil {
 		t.Fatal(err)
@@ -21,41 +22,36 @@ func TestQuickStart(t *testing.T) {
 			blocks = append(blocks, strings.TrimSpace(text))
 		}
 	}
-	if len(blocks) != 5 {
-		t.Fatalf("the page has %d blocks, and this test knows five", len(blocks))
+	if len(blocks) != 8 {
+		t.Fatalf("the page has %d blocks, and this test knows eight", len(blocks))
 	}
-	tgtConf, serve, build, argument, console := blocks[0], blocks[1], blocks[2], blocks[3], blocks[4]
-	if strings.ContainsAny(serve, "\n;&|") || len(strings.Fields(argument)) != 1 {
-		t.Fatalf("the page promises one command and one argument, not %q and %q", serve, argument)
-	}
-
-	l := lab.New(t)
-	bin := t.TempDir()
-	for _, name := range []string{"iscsiboot", "iscsiboot-slpd", "iscsiboot-mkinitramfs"} {
-		if err := os.Symlink(lab.Binary(t, name), filepath.Join(bin, name)); err != nil {
-			t.Fatal(err)
-		}
-	}
-	typed := func(command string) []string {
-		return []string{"env", "-C", l.Dir, "PATH=" + bin + ":" + os.Getenv("PATH"), "sh", "-c", command}
+	network, disk, advertise, kernel, boot := blocks[2], blocks[3], blocks[4], blocks[5], blocks[6]
+	typed := func(commands string) []string {
+		return []string{"env", "PATH=" + filepath.Dir(lab.Binary(t, "iscsiboot-slpd")) + ":" + os.Getenv("PATH"), "sh", "-ec", commands}
 	}
 
-	l.Host("router", "192.0.2.254").Dnsmasq()
-	server := l.Host("server", "192.0.2.1")
+	server := l.Host("server")
 	// This one is open to all and first by name, so a mistake would boot it.
 	server.Tgt(lab.Target{Name: dataName, LUNs: lab.LUNs{1: l.RootDisk(lab.Root{Marker: "open"})}})
 	// The page's paths, in the server's own mount namespace, and tgtd's default control port.
-	server.Must("sh", "-ec", `mount -t tmpfs srv /srv; mkdir /srv/iscsi; cp "$0" /srv/iscsi/web1.img; ln -s socket.1 /run/tgtd/socket.0`,
-		l.RootDisk(lab.Root{Marker: "web1"}))
-	server.WriteFile("/etc/tgt/conf.d/web1.conf", tgtConf+"\n")
-	server.Must("tgt-admin", "--execute")
-	server.Start(typed(serve)...).WaitLog("serving")
+	server.Must("sh", "-ec", `mount -t tmpfs srv /srv; mkdir -p /srv/iscsi /etc/tgt/conf.d; mount --bind "$0" /srv/iscsi; ln -s socket.1 /run/tgtd/socket.0`, made)
+	server.Must(typed(network + "\n" + disk)...)
+	server.Start(typed("exec " + strings.TrimSuffix(advertise, "&"))...).WaitLog("serving")
+	server.Start(typed(strings.Replace(kernel, "\ndnsmasq", "\nexec dnsmasq --keep-in-foreground --log-facility=-", 1))...).WaitLog("started, version")
+	return server.Start(typed("exec " + boot)...), strings.Split(blocks[7], "\n")
+}
 
-	builder := l.Host("builder")
-	builder.Must("sh", "-ec", `mount -t overlay -o "lowerdir=$0/lib:/usr/lib" lib /usr/lib; mount --bind "$0/lib/modules" /usr/lib/modules`, lab.DebianKernel(t).Root)
-	builder.Must(typed(build)...)
+// TestFieldQuickStart has the real script and its Debian.
+func TestQuickStart(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	k, made := lab.DebianKernel(t), l.Dir+"/made"
+	l.Host("builder").Must("sh", "-ec", `umask 022; mkdir -p "$0/boot"; cp "$1" "$0/root.img"; install -m 644 "$2" "$0/boot/vmlinuz"
+		"$3" --root "$4" --agent "$5" --modules virtio_net,ext4 --output "$0/boot/initrd.img"`,
+		made, l.RootDisk(lab.Root{Marker: "web1"}), k.Vmlinuz, lab.Binary(t, "iscsiboot-mkinitramfs"), k.Root, lab.Binary(t, "iscsiboot"))
 
-	g := l.Guest(lab.Machine{}, filepath.Join(l.Dir, "initrd.img"), argument)
-	contains(t, g.WaitRoot(), "marker=web1 pid=1")
-	contains(t, g.Console(), strings.Split(console, "\n")...)
+	qemu, console := followQuickStart(t, l, made)
+
+	qemu.WaitLog("pid=1")
+	contains(t, qemu.Log(), append(console[:len(console)-1], "marker=web1")...)
 }

@@ -59,7 +59,7 @@ func TestRackFromOneLUN(t *testing.T) {
 	for i, g := range guests {
 		contains(t, g.WaitRoot(), "marker=shared", "device=overlay")
 		expectAbsent(t, g.Console(), "iscsiboot: warning")
-		g.Must(fmt.Sprint("echo ", i, " >/marker && mv /usr /moved && mv /moved /usr && sync"))
+		g.Must(fmt.Sprint("echo ", i, " >/marker && mv /etc /moved && mv /moved /etc && sync"))
 		for line := range strings.Lines(g.Must("cat /etc/machine-id /etc/hostname; hostname")) {
 			identities[line] = true
 		}

@@ -63,3 +63,10 @@ func extend(dir, base string, packages []string) error {
 	_, err := output(chroot(dir, "", "dpkg --force-depends --unpack --recursive /tmp/debs; dpkg --configure --pending"))
 	return errors.Join(err, os.RemoveAll(dir+"/tmp/debs"))
 }
+
+// Download runs a command in the source tree with the machine's network. It is for one that needs Debian's archive.
+func Download(t T, argv ...string) {
+	t.Helper()
+	_, err := outside(Source(t), append([]string{"unshare", "--mount"}, argv...)...)
+	check(t, err)
+}

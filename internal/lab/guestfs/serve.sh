@@ -9,7 +9,7 @@ export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 
 serve() {
 	stty raw -echo 115200
-	echo ready
+	printf '\nready\n' # OVMF may have left half a line
 	n=0
 	while IFS= read -r request; do
 		# Background jobs keep their files, so each command has its own.
