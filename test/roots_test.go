@@ -56,7 +56,6 @@ func TestMembersAreNeverMounted(t *testing.T) {
 		fmt.Sprintf(container, "ddf"), "IMSM_DEVNAME_AS_SERIAL=1 " + fmt.Sprintf(container, "imsm"),
 		"drbdmeta --force 0 v08 $disk internal create-md", "drbdmeta --force 0 v09 $disk internal create-md 1",
 		"dd if=/dev/zero of=$disk bs=4k count=1; make-bcache -B $disk",
-		"dd if=/dev/zero of=$disk bs=4k count=1; zfs-fuse --no-kstat-mount; sleep 2; zpool create -f -m none pool $disk; zpool export pool",
 		fmt.Sprintf(mirror, "1.0"), // with the array's partition table
 	}
 	luns, machine := lab.LUNs{}, lab.Machine{MiB: 1024}
@@ -71,16 +70,22 @@ func TestMembersAreNeverMounted(t *testing.T) {
 		}
 		machine.QEMU = append(machine.QEMU, localDisk(luns[i+1])...)
 	}
-	g := l.Shell(lab.Shell{Machine: machine, NoISCSI: true, NoAgent: true, Modules: []string{"virtio_blk", "raid1", "fuse"}, Contents: lab.Contents{
-		Programs: []string{"mdadm", "drbdmeta", "make-bcache", "zfs-fuse", "zpool"},
-		Packages: []string{"mdadm", "drbd-utils", "bcache-tools", "zfs-fuse", "libfuse2", "libaio1", "libtirpc3"}}})
-	g.Must("mkdir -p /var/lock /var/run /var/lib/drbd /var/lib/zfs /run/lock /run/mdadm /etc/zfs")
+	g := l.Shell(lab.Shell{Machine: machine, NoISCSI: true, NoAgent: true, Modules: []string{"virtio_blk", "raid1"}, Contents: lab.Contents{
+		Programs: []string{"mdadm", "drbdmeta", "make-bcache"},
+		Packages: []string{"mdadm", "drbd-utils", "bcache-tools"}}})
+	g.Must("mkdir -p /var/lock /var/run /var/lib/drbd /run/lock /run/mdadm")
 	for i, maker := range makers {
 		g.Must(fmt.Sprintf("set -e; disk=/dev/vd%c; %s", 'a'+i, maker))
 	}
 	g.PowerOff()
 
 	server, h := l.Host("server", "192.0.2.1"), l.Host("host", "192.0.2.50")
+	pool := l.Disk(128 << 20)
+	luns[len(luns)+1] = pool
+	libraries := lab.Package(t, "libfuse2") + "/lib/x86_64-linux-gnu:" + lab.Package(t, "libaio1") + "/usr/lib/x86_64-linux-gnu"
+	server.Must("env", "LD_LIBRARY_PATH="+libraries, "PATH="+lab.Package(t, "zfs-fuse")+"/sbin:"+os.Getenv("PATH"), "sh", "-ec",
+		`mount -t tmpfs none /var/lib; mkdir -p /var/lib/zfs /run/lock; zfs-fuse -n --no-kstat-mount >/run/zfs.log 2>&1 &
+		trap "kill -9 $!" EXIT; for _ in $(seq 300); do zpool list && break; sleep 0.1; done; zpool create -f -m none pool "$0"; zpool export pool`, pool)
 	server.Dnsmasq()
 	server.Tgt(lab.Target{Name: rootName, LUNs: luns})
 	for lun, disk := range luns {
