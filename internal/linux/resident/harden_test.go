@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"runtime/metrics"
 	"strings"
 	"sync"
 	"testing"
@@ -34,11 +35,15 @@ func TestALockedHeapTakesNoNewPage(t *testing.T) {
 	// A supervisor is at work while it is hardened.
 	var latest [2][64][]byte
 	churn := func(worker, rounds int) {
+		heap := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}, {Name: "/gc/heap/goal:bytes"}}
 		for i := range rounds {
 			page := make([]byte, 1<<(i%14))
 			page[len(page)-1], latest[worker][i%64] = 1, page
-			if i%256 == 0 {
+			// On a busy machine the collector's thread may not run, and this, which makes garbage far
+			// faster than a supervisor, would overrun any reserve.
+			for behind := i%256 == 0; behind; behind = heap[0].Value.Uint64() > heap[1].Value.Uint64() {
 				time.Sleep(time.Millisecond)
+				metrics.Read(heap)
 			}
 		}
 	}
