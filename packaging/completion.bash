@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# bash completion for iscsiboot, iscsiboot-mkinitramfs and iscsiboot-slpd.
+# bash completion for iscsiboot and its tools.
 # Flags and commands come from --help, so they are always those of the program.
 
 _iscsiboot() {
@@ -28,4 +28,4 @@ _iscsiboot() {
 	mapfile -t COMPREPLY < <(compgen -W "$words" -- "$current")
 }
 
-complete -o default -F _iscsiboot iscsiboot iscsiboot-mkinitramfs iscsiboot-slpd
+complete -o default -F _iscsiboot iscsiboot iscsiboot-loader iscsiboot-mkinitramfs iscsiboot-slpd

@@ -14,7 +14,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
 
-var packagedCommands = []string{"iscsiboot", "iscsiboot-mkinitramfs", "iscsiboot-slpd"}
+var packagedCommands = []string{"iscsiboot", "iscsiboot-loader", "iscsiboot-mkinitramfs", "iscsiboot-slpd"}
 
 // inSource runs a script at the top of the tree, with the built commands in $BIN.
 func inSource(t *testing.T, script string, env ...string) string {

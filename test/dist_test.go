@@ -10,7 +10,7 @@ import (
 func TestDist(t *testing.T) {
 	t.Parallel()
 	lab.Need(t, "make", "make")
-	for _, command := range []string{"iscsiboot", "iscsiboot-mkinitramfs", "iscsiboot-slpd"} {
+	for _, command := range []string{"iscsiboot", "iscsiboot-loader", "iscsiboot-mkinitramfs", "iscsiboot-slpd"} {
 		lab.Binary(t, command) // fetches the Go modules, which a lab host cannot
 	}
 	l := lab.New(t)

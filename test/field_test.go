@@ -31,6 +31,9 @@ func (s *site) withDracut(files map[string]string) *lab.Debian {
 	return s.debian13(files, cloudKernel, "dracut", "dracut-network", "isc-dhcp-client", "procps", "open-iscsi", "multipath-tools")
 }
 
+// noPings is for open-iscsi: until iscsid runs, one ping that an emulated guest is too slow for ends its session for good.
+const noPings = "node.conn[0].timeo.noop_out_interval = 0\nnode.conn[0].timeo.noop_out_timeout = 0\n"
+
 // withoutIscsid leaves the sessions to our supervisor.
 const withoutIscsid = "systemctl mask iscsid.service iscsid.socket open-iscsi.service; "
 
@@ -207,9 +210,7 @@ func TestFieldMigrationUnderDracut(t *testing.T) {
 	const peer = "/etc/dracut.conf.d/peer.conf"
 	s := newSite(t)
 	d := s.withDracut(map[string]string{"/etc/dracut.conf.d/lab.conf": "hostonly=yes omit_dracutmodules+=' multipath dm systemd-networkd '\n",
-		// Until iscsid runs, one ping that an emulated guest is too slow for ends open-iscsi's session for good.
-		"/etc/iscsi/iscsid.conf": "node.conn[0].timeo.noop_out_interval = 0\nnode.conn[0].timeo.noop_out_timeout = 0\n" +
-			"node.session.auth.authmethod = CHAP\nnode.session.auth.username = node1\nnode.session.auth.password = placeholder12\n"})
+		"/etc/iscsi/iscsid.conf": noPings + "node.session.auth.authmethod = CHAP\nnode.session.auth.username = node1\nnode.session.auth.password = placeholder12\n"})
 	d.Must(`systemctl mask multipathd.service multipathd.socket; dracut -f --no-hostonly --add iscsi /boot/initrd.img-$KERNEL $KERNEL \
 		--kernel-cmdline 'ifname=san0:52:54:00:12:34:01 ip=192.0.2.20:::24::san0:none rd.neednet=1 ` + asHost + ` netroot=` + rootPath + `'`)
 	s.migrate(d, "root=LABEL=root", `echo 'omit_dracutmodules+=" iscsi network network-legacy "' >`+peer+"; ", "rm "+peer+"; ")

@@ -27,6 +27,8 @@ Builds an initramfs that boots from iSCSI.
                         dependencies and what iSCSI needs are always added
   --agent FILE          a static iscsiboot (default: beside this program, or on PATH);
                         "none" leaves it out, for appending to a u-root image
+  --loader              start the kernel that lies on the disk: the agent is then
+                        iscsiboot-loader
   --config FILE         settings, stored as /etc/iscsiboot.conf; only the image's
                         owner can then read it
   --ipsec               add strongSwan's charon, from --root or else from this host,
@@ -62,6 +64,7 @@ func parseFlags(args []string) (o image.Options, output string, err error) {
 	flags.StringVar(&o.Config, "config", "", "")
 	flags.StringVar(&o.Compress, "compress", "auto", "")
 	flags.BoolVar(&o.IPsec, "ipsec", false, "")
+	flags.BoolVar(&o.Loader, "loader", false, "")
 	flags.Func("modules", "", func(list string) error {
 		o.Modules = append(o.Modules, strings.Fields(strings.ReplaceAll(list, ",", " "))...)
 		return nil
@@ -78,7 +81,7 @@ func parseFlags(args []string) (o image.Options, output string, err error) {
 
 func build(o image.Options, output string, stdout, stderr io.Writer) (err error) {
 	if o.Agent == "" {
-		if o.Agent, err = findAgent(); err != nil {
+		if o.Agent, err = findAgent(o.Loader); err != nil {
 			return err
 		}
 	}
@@ -104,6 +107,8 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings alone will not boot: %v\n", err)
 		} else if s.Policy.IPsec.Key != "" && !o.IPsec {
 			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for IPsec, and will not boot without --ipsec")
+		} else if err := s.Policy.CheckHandOver(); err != nil && o.Loader {
+			fmt.Fprintf(stderr, "iscsiboot-mkinitramfs: warning: these settings will not boot: %v\n", err)
 		} else if s.Overlay.On && len(o.Modules) > 0 && !slices.Contains(o.Modules, "overlay") {
 			fmt.Fprintln(stderr, "iscsiboot-mkinitramfs: warning: these settings ask for an overlay; add overlay to --modules")
 		}
@@ -117,15 +122,19 @@ func build(o image.Options, output string, stdout, stderr io.Writer) (err error)
 	return nil
 }
 
-func findAgent() (string, error) {
+func findAgent(loader bool) (string, error) {
+	name := "iscsiboot"
+	if loader {
+		name += "-loader"
+	}
 	if self, err := os.Executable(); err == nil {
-		if agent, err := exec.LookPath(filepath.Join(filepath.Dir(self), "iscsiboot")); err == nil {
+		if agent, err := exec.LookPath(filepath.Join(filepath.Dir(self), name)); err == nil {
 			return agent, nil
 		}
 	}
-	agent, err := exec.LookPath("iscsiboot")
+	agent, err := exec.LookPath(name)
 	if err != nil {
-		return "", errors.New("there is no iscsiboot beside this program or on PATH; give --agent FILE")
+		return "", fmt.Errorf("there is no %s beside this program or on PATH; give --agent FILE", name)
 	}
 	return agent, nil
 }

@@ -50,7 +50,7 @@ func commands() []command {
 
 func main() {
 	if initramfs.IsInit() {
-		pid1.Run()
+		pid1.Run("iscsiboot")
 	} else if pid1.IsWorker() {
 		os.Exit(pid1.RunWorker())
 	} else if daemon.IsStandby() {

@@ -26,6 +26,7 @@ type Options struct {
 	Config        string   // a settings file, or empty
 	Compress      string   // one of Compressions
 	IPsec         bool     // add charon and the modules for ESP
+	Loader        bool     // the agent is iscsiboot-loader, which also reads an EFI system partition
 }
 
 // noAgent asks for an image without programs, to append to another builder's.
@@ -75,7 +76,7 @@ func Build(o Options) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := selectModules(t, o.Modules, o.IPsec)
+	s, err := selectModules(t, o)
 	if err != nil {
 		return nil, err
 	}

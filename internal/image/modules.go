@@ -54,7 +54,7 @@ type selection struct {
 	absent   []string            // defaults that the kernel lacks
 }
 
-func selectModules(t *tree, wanted []string, esp bool) (*selection, error) {
+func selectModules(t *tree, o Options) (*selection, error) {
 	s := &selection{
 		tree:     t,
 		index:    kmod.Index{Kernel: filepath.Base(t.dir), Modules: make(map[string]kmod.Module), Aliases: slices.Clone(t.builtin)},
@@ -67,7 +67,7 @@ func selectModules(t *tree, wanted []string, esp bool) (*selection, error) {
 		}
 	}
 	var names, missing []string
-	for _, name := range slices.Concat(required, wanted) {
+	for _, name := range slices.Concat(required, o.Modules) {
 		found := t.resolve(name, "")
 		if len(found) == 0 {
 			missing = append(missing, name)
@@ -79,7 +79,10 @@ func selectModules(t *tree, wanted []string, esp bool) (*selection, error) {
 			t.dir, strings.Join(missing, ", "))
 	}
 	names = append(names, s.available(supporting)...)
-	if len(wanted) == 0 {
+	if o.Loader {
+		names = append(names, s.available([]string{"vfat"})...)
+	}
+	if len(o.Modules) == 0 {
 		for _, name := range defaults {
 			found := s.available([]string{name})
 			if names = append(names, found...); len(found) == 0 {
@@ -92,7 +95,7 @@ func selectModules(t *tree, wanted []string, esp bool) (*selection, error) {
 			return nil, err
 		}
 	}
-	if esp {
+	if o.IPsec {
 		if err := s.addESP(); err != nil {
 			return nil, err
 		}

@@ -20,6 +20,8 @@ type Boot struct {
 	Modules []string
 	// DefaultModules leaves --modules out, so that the builder chooses.
 	DefaultModules bool
+	// Loader is the builder's --loader.
+	Loader bool
 	// Files maps further paths in the initramfs to their text.
 	Files map[string]string
 	// Copy maps further paths in the initramfs to files here.
@@ -37,7 +39,13 @@ func (l *Lab) image(b Boot) string {
 	l.t.Helper()
 	k := KernelFor(l.t, b.Arch)
 	builder := Binary(l.t, "iscsiboot-mkinitramfs")
-	args := []string{"--kernel-version", k.Version, "--root", k.Root, "--agent", AgentFor(l.t, b.Arch)}
+	args := []string{"--kernel-version", k.Version, "--root", k.Root}
+	if b.Loader {
+		Binary(l.t, "iscsiboot-loader") // for the builder to find beside itself
+		args = append(args, "--loader")
+	} else {
+		args = append(args, "--agent", AgentFor(l.t, b.Arch))
+	}
 	if b.Modules == nil {
 		b.Modules = []string{"virtio_pci", "virtio_net", "virtio_rng", "ext4"}
 	}
@@ -89,6 +97,12 @@ type Shell struct {
 // Shell starts the guest and returns without waiting for it; Run waits.
 func (l *Lab) Shell(s Shell) *Guest {
 	l.t.Helper()
+	return l.Guest(s.Machine, l.ShellImage(s), s.Cmdline)
+}
+
+// ShellImage returns the path of that guest's initramfs.
+func (l *Lab) ShellImage(s Shell) string {
+	l.t.Helper()
 	load, storage := []string{"virtio_pci", "virtio_net", "virtio_rng"}, []string{"crc32c_generic", "iscsi_tcp", "sd_mod"}
 	if !s.NoISCSI {
 		load = append(load, storage...)
@@ -103,7 +117,7 @@ func (l *Lab) Shell(s Shell) *Guest {
 	tr.add(s.Contents)
 	image := l.newPath("initramfs.img")
 	tr.appendTo(image)
-	return l.Guest(s.Machine, image, s.Cmdline)
+	return image
 }
 
 // URoot runs u-root's builder in the source tree, and returns the image that it makes.

@@ -40,7 +40,7 @@ func (l *Lab) OVMFWithIPXE() *Guest {
 
 func (h *Host) serveKernel(commands, cmdline string) {
 	h.t.Helper()
-	dir := h.ServeIPXE("#!ipxe\n" + commands + "\nkernel vmlinuz " + kernelWords + " " + cmdline + "\ninitrd initrd\nboot\n")
+	dir := h.ServeIPXE("#!ipxe\n" + commands + "\nkernel vmlinuz " + KernelWords + " " + cmdline + "\ninitrd initrd\nboot\n")
 	check(h.t, os.Symlink(h.lab.image(Boot{}), filepath.Join(dir, "initrd")))
 	check(h.t, os.Symlink(DebianKernel(h.t).Vmlinuz, filepath.Join(dir, "vmlinuz")))
 }

@@ -123,6 +123,6 @@ func (l *Lab) SystemPartition(cmdline string) string {
 	mtools("mcopy", Package(l.t, "systemd-boot-efi")+"/usr/lib/systemd/boot/efi/systemd-bootx64.efi", "::EFI/BOOT/BOOTX64.EFI")
 	mtools("mcopy", DebianKernel(l.t).Vmlinuz, "::vmlinuz")
 	mtools("mcopy", l.image(Boot{}), "::initrd")
-	mtools("mcopy", l.File("lab.conf", "linux /vmlinuz\ninitrd /initrd\noptions "+kernelWords+" "+cmdline+"\n"), "::loader/entries/lab.conf")
+	mtools("mcopy", l.File("lab.conf", "linux /vmlinuz\ninitrd /initrd\noptions "+KernelWords+" "+cmdline+"\n"), "::loader/entries/lab.conf")
 	return disk
 }

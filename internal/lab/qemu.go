@@ -16,9 +16,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// kernelWords start every guest's command line. loglevel=5 shows warnings and
+// KernelWords start every guest's command line. loglevel=5 shows warnings and
 // worse. The last three only save time under emulation.
-const kernelWords = "console=ttyS0,115200 loglevel=5 no_timer_check mitigations=off cryptomgr.notests tsc=reliable"
+const KernelWords = "console=ttyS0,115200 loglevel=5 no_timer_check mitigations=off cryptomgr.notests tsc=reliable"
 
 // A Machine is a guest's hardware: one processor, no disk.
 type Machine struct {
@@ -32,6 +32,8 @@ type Machine struct {
 	MiB int
 	// Reboot lets the guest reboot. Otherwise a reboot ends QEMU.
 	Reboot bool
+	// UEFI has OVMF start the kernel.
+	UEFI bool
 	// Kernel is a vmlinuz to start in place of the lab's.
 	Kernel string
 	// QEMU has further arguments for QEMU. To hot-plug, add "-machine", "pc".
@@ -46,7 +48,10 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	board := boardFor(l.t, m.Arch)
 	if m.start == nil {
-		m.start = []string{"-kernel", cmp.Or(m.Kernel, board.kernel), "-initrd", initramfs, "-append", strings.TrimSpace(kernelWords + board.words + " " + cmdline)}
+		m.start = []string{"-kernel", cmp.Or(m.Kernel, board.kernel), "-initrd", initramfs, "-append", strings.TrimSpace(KernelWords + board.words + " " + cmdline)}
+	}
+	if m.UEFI {
+		m.start = append(l.ovmf(), m.start...)
 	}
 	// An emulator takes all the processor it can get, while servers and the agents
 	// on hosts need little, and need it on time.

@@ -29,6 +29,7 @@ type Policy struct {
 	DHCPKey    rootpath.Secret
 	DHCPKeyID  uint32
 	IPsec      IPsec
+	Loader     Loader
 	Lock       bool
 }
 

@@ -25,24 +25,29 @@ const keyCharacters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ01234
 
 func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' || c == 0 }
 
-// splitCmdline splits as the kernel does: double quotes protect white space,
-// and are dropped round a word or its value. What follows "--" is for init.
-func splitCmdline(s, where string) []word {
-	var words []word
-	for i := 0; i < len(s); i++ {
+// Fields splits as the kernel does, for which double quotes protect white space.
+func Fields(cmdline string) (fields []string) {
+	for i := 0; i < len(cmdline); i++ {
 		start := i
-		for quoted := false; i < len(s) && (quoted || !isSpace(s[i])); i++ {
-			quoted = quoted != (s[i] == '"')
+		for quoted := false; i < len(cmdline) && (quoted || !isSpace(cmdline[i])); i++ {
+			quoted = quoted != (cmdline[i] == '"')
 		}
-		field := s[start:i]
+		if i > start {
+			fields = append(fields, cmdline[start:i])
+		}
+	}
+	return fields
+}
+
+// splitCmdline drops the quotes round a word or its value. What follows "--" is for init.
+func splitCmdline(s, where string) (words []word) {
+	for _, field := range Fields(s) {
 		if field == "--" {
 			break
 		}
-		if field != "" {
-			w := newWord(unquote(field), where)
-			w.value = unquote(w.value)
-			words = append(words, w)
-		}
+		w := newWord(unquote(field), where)
+		w.value = unquote(w.value)
+		words = append(words, w)
 	}
 	return words
 }

@@ -58,6 +58,7 @@ func dracut(t lab.T, l *lab.Lab, modules, words string) func() *lab.Guest {
 	d := builders(l)
 	if modules == "iscsiboot" {
 		lab.Binary(t, "iscsiboot-slpd")
+		lab.Binary(t, "iscsiboot-loader")
 		lab.Binary(t, "iscsiboot-mkinitramfs")
 		pack := exec.Command(filepath.Join(lab.Source(t), "scripts/deb"))
 		pack.Env = append(os.Environ(), "BIN="+filepath.Dir(lab.Binary(t, "iscsiboot")), "DIST="+l.Dir)

@@ -1,6 +1,7 @@
 package console
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,18 @@ import (
 // ErrLogged stands for a failure that the child has reported.
 var ErrLogged = errors.New("logged")
 
+// Choice is a failure that another of the loader's entries may mend.
+type Choice struct {
+	// Reason is empty if nothing has failed, and the operator is just to be asked.
+	Reason string
+	// Entries are lines to show.
+	Entries []string
+}
+
+func (c *Choice) Error() string {
+	return cmp.Or(c.Reason, "an entry is to be chosen (iscsiboot.entry=prompt)")
+}
+
 // KeepTrying calls try until it works, or ctx ends. After each failure it does
 // what onFail says, which is the value of iscsiboot.onfail. Both get the words
 // that an operator has typed, which may be secret.
@@ -23,18 +36,21 @@ func KeepTrying(ctx context.Context, try func(typed []string) error, onFail func
 	retries := backoff.Backoff{First: time.Second, Max: 30 * time.Second}
 	var typed []string
 	for {
-		if err := withoutPanic(func() error { return try(typed) }); err == nil {
+		failure := withoutPanic(func() error { return try(typed) })
+		choice := &Choice{}
+		asks := errors.As(failure, &choice) && choice.Reason == ""
+		if failure == nil {
 			return nil
-		} else if !errors.Is(err, ErrLogged) {
-			Error("boot failed: " + err.Error())
+		} else if !errors.Is(failure, ErrLogged) && !asks {
+			Error("boot failed: " + failure.Error())
 		}
 		answered := false
 		if err := withoutPanic(func() (err error) {
-			switch action := onFail(typed); action {
-			case "prompt":
-				typed, err = prompt(typed)
+			switch action := onFail(typed); {
+			case action == "prompt" || asks:
+				typed, err = prompt(typed, choice.Entries, asks)
 				answered = err == nil
-			case "reboot", "poweroff":
+			case action == "reboot" || action == "poweroff":
 				Error("giving up (iscsiboot.onfail=" + action + ")")
 				err = shutDown(action)
 			}

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"os"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -22,22 +23,39 @@ Or: an empty line to try again; keys; forget (what was typed); reboot; poweroff
 
 // prompt lets an operator add to the words typed so far (RFC 4173 section 2,
 // requirement 4). It writes to the console alone, never to the kernel log. It
-// fails if the console cannot be read.
-func prompt(typed []string) ([]string, error) {
+// fails if the console cannot be read. entries are the loader's, and asks says that
+// an empty line is to take their default.
+func prompt(typed, entries []string, asks bool) ([]string, error) {
 	_ = unix.IoctlSetInt(0, unix.TCFLSH, unix.TCIFLUSH) // keys pressed during the boot were not meant for us
 	console := bufio.NewReader(os.Stdin)
+	list := func() {
+		for _, line := range entries {
+			fmt.Fprintln(os.Stderr, progress.Plain(line))
+		}
+		if len(entries) > 0 {
+			fmt.Fprintln(os.Stderr, "Type an entry's number to boot it, or entries to see them again.")
+		}
+	}
 	fmt.Fprint(os.Stderr, promptHelp)
+	list()
 	for {
 		fmt.Fprint(os.Stderr, "iscsiboot> ")
 		line, err := console.ReadString('\n')
 		if err != nil {
 			return typed, fmt.Errorf("cannot read the console (%w); console= chooses it", err)
 		}
+		if n, err := strconv.Atoi(strings.TrimSpace(line)); err == nil && entries != nil {
+			line = fmt.Sprint("iscsiboot.entry=", n)
+		} else if asks && strings.TrimSpace(line) == "" {
+			line = `iscsiboot.entry=""`
+		}
 		switch command := strings.ToLower(strings.TrimSpace(line)); command {
 		case "", "retry":
 			return typed, nil
 		case "help", "?":
 			fmt.Fprint(os.Stderr, promptHelp)
+		case "entries":
+			list()
 		case "keys":
 			for _, k := range settings.Keys() {
 				fmt.Fprintln(os.Stderr, " ", k.Form)

@@ -24,11 +24,12 @@ import (
 const newRoot = "/sysroot"
 
 // Run is PID 1. The kernel panics when that ends, so it never returns, and
-// leaves all that reads the network or a disk to a worker process.
-func Run() {
+// leaves all that reads the network or a disk to a worker process, which is
+// this program again under its name.
+func Run(program string) {
 	shieldFromSignals()
 	// Its context has no end, and bootOnce returns only on failure.
-	_ = console.KeepTrying(context.Background(), bootOnce, func(typed []string) string {
+	_ = console.KeepTrying(context.Background(), func(typed []string) error { return bootOnce(program, typed) }, func(typed []string) string {
 		s, _ := settings.Load(settings.Sources{Boot: true, Flags: typed}) // the worker reports errors
 		return s.OnFail
 	})
@@ -48,7 +49,7 @@ func shieldFromSignals() {
 
 // bootOnce runs a worker and switches to the root that it mounts. It returns
 // only on failure.
-func bootOnce(typed []string) error {
+func bootOnce(program string, typed []string) error {
 	if err := initramfs.Prepare(); err != nil {
 		return err
 	}
@@ -56,7 +57,7 @@ func bootOnce(typed []string) error {
 	args := slices.DeleteFunc(slices.Clone(os.Args[1:]), settings.IsSecret)
 	env := slices.DeleteFunc(os.Environ(), settings.IsSecret)
 
-	worker := &exec.Cmd{Path: "/proc/self/exe", Args: []string{workerName}, Env: env, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
+	worker := &exec.Cmd{Path: "/proc/self/exe", Args: []string{workerPrefix + program}, Env: env, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
 	channel, err := daemon.StartSelf(worker)
 	if err != nil {
 		return fmt.Errorf("start the worker process: %w", err)
@@ -69,7 +70,9 @@ func bootOnce(typed []string) error {
 		return awaitEnd(worker)
 	}
 	err = errors.New(report.Error)
-	if report.Init != "" {
+	if report.Choice != nil {
+		err = report.Choice
+	} else if report.Init != "" {
 		console.Info("root: starting " + report.Init)
 		err = fmt.Errorf("root: %w", initramfs.SwitchRoot(newRoot, append([]string{report.Init}, args...), env))
 	}

@@ -23,19 +23,35 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
 )
 
-// workerName is the worker's argv[0]. At shutdown, systemd spares a process
+// workerPrefix starts the worker's argv[0]. At shutdown, systemd spares a process
 // whose name starts with "@", for it serves the root's storage.
 // The slash lets u-root's busybox find the command.
-const workerName = "@worker/iscsiboot"
+const workerPrefix = "@worker/"
 
 // workerReport is the one message from the worker to PID 1.
 type workerReport struct {
 	Init  string // the program to run; newRoot is mounted
 	Error string
+	// Choice stands in for Error if there are entries to choose from.
+	Choice *console.Choice
 }
 
 // IsWorker reports whether this process was started by [Run].
-func IsWorker() bool { return len(os.Args) == 1 && os.Args[0] == workerName && os.Getppid() == 1 }
+func IsWorker() bool {
+	return len(os.Args) == 1 && strings.HasPrefix(os.Args[0], workerPrefix) && os.Getppid() == 1
+}
+
+// Work is the worker of a program that mounts no root. try returns only on failure.
+func Work(try func(typed []string) error) int {
+	channel := daemon.Parent()
+	var typed []string
+	if json.NewDecoder(channel).Decode(&typed) == nil {
+		err := try(typed)
+		choice, _ := errors.AsType[*console.Choice](err)
+		_ = json.NewEncoder(channel).Encode(workerReport{Error: err.Error(), Choice: choice})
+	}
+	return 1
+}
 
 // RunWorker attaches and mounts the root, and stays as its supervisor.
 func RunWorker() int {
@@ -87,7 +103,7 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 		return "", fmt.Errorf("settings: %w", err)
 	}
 	log := console.Progress(s.Verbose)
-	stop, err := startDrivers(ctx, s.RootFSType, log)
+	stop, err := StartDrivers(ctx, s.RootFSType, log)
 	if err != nil {
 		return "", fmt.Errorf("drivers: %w", err)
 	}
@@ -146,9 +162,9 @@ func attachUnlessLocal(ctx context.Context, s *settings.Settings, cfg boot.Confi
 	return &boot.Disk{}, nil
 }
 
-// startDrivers returns once the network cards have their drivers. The other
+// StartDrivers returns once the network cards have their drivers. The other
 // devices' and the file system's load while the boot waits for the network.
-func startDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop func(), err error) {
+func StartDrivers(ctx context.Context, fsTypes string, log progress.Log) (stop func(), err error) {
 	drivers, err := kmod.LoadDrivers(ctx, log)
 	if errors.Is(err, fs.ErrNotExist) {
 		return func() {}, nil // somebody else's image, for a kernel with its drivers built in

@@ -43,6 +43,12 @@ func executable(dir, name string) error {
 	return nil
 }
 
+type absentError string
+
+func (e absentError) Error() string { return string(e) + " does not exist" }
+
+func (absentError) Is(target error) bool { return target == fs.ErrNotExist }
+
 // Resolve returns the path that name will lead to once dir is the root. Thus
 // an absolute symbolic link, as /sbin/init often is, stays within dir.
 func Resolve(dir, name string) (string, error) {
@@ -57,7 +63,7 @@ func Resolve(dir, name string) (string, error) {
 			done = next
 			continue
 		case errors.Is(err, fs.ErrNotExist):
-			return "", fmt.Errorf("%s does not exist", next)
+			return "", absentError(next)
 		case err != nil:
 			return "", fmt.Errorf("%s: %w", next, errors.Unwrap(err))
 		}

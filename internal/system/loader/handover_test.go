@@ -1,0 +1,69 @@
+package loader
+
+import (
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/rootpath"
+)
+
+func TestHandOver(t *testing.T) {
+	const (
+		byTable = "rd.iscsi.firmware=1 iscsi_auto"
+		byWords = "netroot=iscsi:192.0.2.1::3260::iqn.t rd.iscsi.initiator=iqn.i iscsi_initiator=iqn.i iscsi_target_name=iqn.t iscsi_target_ip=192.0.2.1 iscsi_target_port=3260"
+	)
+	locked := func(w *way) { w.noTable = lockedDown }
+	for _, c := range []struct {
+		name, cmdline string
+		change        func(*way)
+		table         bool
+		words         string
+	}{
+		{"plain", "ro", nil, true, byTable + " rd.iscsi.ibft=1"},
+		{"own network", "ip=dhcp", nil, true, byTable},
+		{"own target", "netroot=iscsi:192.0.2.9::::iqn.x", nil, true, ""},
+		{"own target, for Debian", "iscsi_target_name=iqn.x", nil, true, ""},
+		{"words for init", "-- netroot=dhcp", nil, true, byTable + " rd.iscsi.ibft=1"},
+		{"bond", "", func(w *way) { w.composite, w.linkWords = true, []string{"bond=b:c"} }, true, "rd.iscsi.firmware=1 bond=b:c"},
+		{"the firmware's target", "", func(w *way) { w.fromFirmware, w.noTable = true, "it has one" }, false, byTable + " rd.iscsi.ibft=1"},
+		{"lockdown", "", locked, false, byWords + " BOOTIF=01-02-00-00-00-00-01 ip=192.0.2.20::192.0.2.254:255.255.255.0:::none"},
+		{"lockdown in the next kernel", "lockdown=integrity ip=dhcp", nil, false, byWords},
+	} {
+		w := exampleWay()
+		if c.change != nil {
+			c.change(w)
+		}
+		h, err := w.handOver(c.cmdline)
+		if got := strings.Join(h.words, " "); err != nil || got != c.words || (h.table != nil) != c.table || strings.Contains(got+h.warning, "placeholder") {
+			t.Errorf("%s: table %v, %q, %q, %v", c.name, h.table != nil, got, h.warning, err)
+		}
+	}
+}
+
+func exampleWay() *way {
+	return &way{port: port{Initiator: "iqn.i", MAC: net.HardwareAddr{2, 0, 0, 0, 0, 1}, Addr: netip.MustParsePrefix("192.0.2.20/24"), Router: netip.MustParseAddr("192.0.2.254"),
+		Path: rootpath.Path{Portal: rootpath.Portal{Host: "192.0.2.1", Port: 3260}, Target: "iqn.t", Credentials: rootpath.Credentials{User: "u", Secret: "placeholder12"}}}}
+}
+
+func TestANameFromTheNetworkAddsNoWord(t *testing.T) {
+	for _, name := range []rootpath.Name{"a init=/bin/sh", `a"`, "a;reboot", "$(reboot)", "a\n"} {
+		w := exampleWay()
+		w.noTable, w.Target = lockedDown, name
+		if h, err := w.handOver(""); err == nil {
+			t.Errorf("%q gives %q", name, h.words)
+		}
+	}
+}
+
+func TestProtectionIsNotDroppedUnasked(t *testing.T) {
+	for words, allowed := range map[string]bool{"": true, "iscsiboot.socks=192.0.2.1": false, "iscsiboot.ipsec.psk=placeholder-placeholder": false,
+		"iscsiboot.socks=192.0.2.1 iscsiboot.cleartext": true} {
+		s, err := settings.Load(settings.Sources{Cmdline: &words, Tree: t.TempDir()})
+		if err != nil || (s.Policy.CheckHandOver() == nil) != allowed {
+			t.Errorf("%q: %v, %v", words, err, s.Policy.CheckHandOver())
+		}
+	}
+}

@@ -1,0 +1,176 @@
+// Package loader is the last stage of RFC 4173: it starts the kernel that lies on the disk,
+// and tells that how to reach the disk again.
+package loader
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/u-root/u-root/pkg/boot/kexec"
+	"golang.org/x/sys/unix"
+
+	"github.com/iscsiboot/iscsiboot/boot"
+	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
+	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
+	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/session"
+	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
+	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
+	"github.com/iscsiboot/iscsiboot/internal/system/loader/menu"
+	"github.com/iscsiboot/iscsiboot/internal/system/pid1"
+	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
+)
+
+func failure(code int, err error) error {
+	return &boot.Error{Stage: "loader", ExitCode: code, Err: err}
+}
+
+// NoKernel is the error for a place that has nothing to start.
+func NoKernel(where string) error {
+	return failure(stage.ExitKernel, fmt.Errorf("found no kernel: no grub.cfg, loader/entries or extlinux.conf names one, and there is no /boot/vmlinuz-*, in %s", where))
+}
+
+// Boot returns only on failure. It has then logged out.
+func Boot(ctx context.Context, cfg boot.Config) error {
+	if !resident.InMemory("/") {
+		return failure(stage.ExitSettings, errors.New("this is no initramfs, and starting a kernel would cut the running system off; --list DIR only reads"))
+	}
+	s, err := settings.Load(settings.Sources{Boot: cfg.Initramfs, Flags: cfg.Settings, Cmdline: cfg.Cmdline, File: cfg.ConfigFile})
+	if err != nil {
+		return &boot.Error{Stage: stage.Settings, ExitCode: stage.ExitSettings, Err: err}
+	} else if err := s.Policy.CheckHandOver(); err != nil {
+		return failure(stage.ExitAuth, err)
+	}
+	log := console.Progress(s.Verbose)
+	stop, err := pid1.StartDrivers(ctx, s.RootFSType, log)
+	if err != nil {
+		return failure(stage.ExitKernel, err)
+	}
+	defer stop()
+	cfg.Direct, cfg.Log = true, log
+	disk, err := boot.Attach(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	if user := userOf(disk); user != "" {
+		return failure(stage.ExitKernel, errors.New(user+"; release the disk first"))
+	}
+	supervised := make(chan struct{})
+	go func() {
+		defer close(supervised)
+		daemon.Supervise(ctx, disk) // the target may go away while the kernel is being read
+	}()
+
+	err = load(ctx, s, disk, log)
+	if _, logoutErr := session.Detach(ctx, "", log); logoutErr != nil && err == nil {
+		err = failure(stage.ExitKernel, logoutErr)
+	} else if logoutErr == nil && err != nil {
+		select { // for it to end IPsec, which the next try starts again
+		case <-supervised:
+		case <-time.After(5 * time.Second):
+		}
+	}
+	if err != nil {
+		return err
+	}
+	log.Infof("loader: logged out; starting the kernel")
+	unix.Sync()
+	_ = unix.IoctlSetInt(2, unix.TCSBRK, 1) // tcdrain
+	return failure(stage.ExitKernel, kexec.Reboot())
+}
+
+// userOf is about a session that was there before.
+func userOf(disk *boot.Disk) string {
+	for _, id := range disk.Sessions {
+		info, _ := iscsitcp.Describe(id) // one that has gone has no disks
+		for _, u := range info.Disks() {
+			if holder := u.Holder(); holder != "" {
+				return holder
+			}
+		}
+	}
+	return ""
+}
+
+// load leaves a kernel in memory, and nothing mounted.
+func load(ctx context.Context, s *settings.Settings, disk *boot.Disk, log progress.Log) error {
+	start := time.Now()
+	way, err := describeWay(ctx, disk)
+	if err != nil {
+		return failure(stage.ExitOther, err)
+	}
+	disks := disk.Devices
+	if disk.Device != "" {
+		disks = []string{disk.Device}
+	}
+	found, err := rootfs.Inspect(ctx, disks)
+	if err != nil {
+		return failure(stage.ExitKernel, err)
+	}
+	defer found.Close() // what stays mounted stops the logout, which says so
+	m, err := readMenu(ctx, found, log)
+	if err != nil {
+		return err
+	}
+	wanted := s.Policy.Loader
+	if wanted.Entry == settings.AskForEntry && !s.Policy.Lock {
+		return choice(m, "")
+	}
+	first, err := m.Find(wanted.Entry)
+	if err != nil {
+		return choice(m, "iscsiboot.entry: "+err.Error())
+	}
+	if disk.Shared {
+		log.Infof("warning: this disk is offered to any host, and two hosts that write to it destroy it; its own system must keep its root read-only")
+	}
+	var reasons []string
+	for _, n := range m.Order(first) {
+		e := m.Entries[n]
+		if e.Source.Path == "" {
+			e.Cmdline = bareCmdline(s, found.Mounted, e.Kernel.Volume)
+		}
+		if err := loadEntry(e, wanted.Append, way, log); err != nil {
+			log.Infof("warning: entry %d, %s, does not load: %v", n, e.Title, err)
+			reasons = append(reasons, err.Error())
+			continue
+		}
+		log.Infof("loader: entry %d, %s: %v (%s)", n, e.Title, e.Kernel, progress.Duration(time.Since(start)))
+		return nil
+	}
+	return choice(m, "no entry loads: "+strings.Join(progress.Abridge(slices.Compact(reasons), 3), "; "))
+}
+
+func readMenu(ctx context.Context, found *rootfs.Inspection, log progress.Log) (menu.Menu, error) {
+	var volumes menu.Volumes
+	for _, m := range found.Mounted {
+		volumes = append(volumes, menu.Volume{Name: m.Device, Dir: m.Dir, UUID: m.UUID, Label: m.Label})
+	}
+	m := menu.Read(ctx, volumes)
+	for _, note := range m.Notes {
+		log.Infof("warning: %s", note)
+	}
+	where := found.Seen
+	for _, problem := range found.Problems { // such as a root on LVM, beside a plain /boot
+		log.Debugf("loader: %v", problem)
+		where += "; " + problem.Error()
+	}
+	if len(m.Entries) == 0 {
+		return m, NoKernel(where)
+	}
+	return m, nil
+}
+
+// choice is a failure after which the prompt offers the entries. Without a reason it just asks.
+func choice(m menu.Menu, reason string) error {
+	c := &console.Choice{Reason: reason}
+	for _, e := range List(m) {
+		c.Entries = append(c.Entries, e.Lines()[0])
+	}
+	return failure(stage.ExitKernel, c)
+}
