@@ -24,7 +24,9 @@ type Report struct {
 	// Parameters are the negotiated keys of RFC 7143 section 13 with their
 	// values. MaxXmitDataSegmentLength stands for the target's own limit.
 	Parameters map[string]string
-	Units      []Unit
+	// PathMTU is the largest packet that was seen to reach the portal, or 0 if that answers no ping.
+	PathMTU int
+	Units   []Unit
 	// Root is nil if the choice of LUN failed.
 	Root *Forecast
 	// Ignored explains each of the host's words and files that a boot would not follow.
@@ -77,7 +79,7 @@ func Check(ctx context.Context, cfg Config) (*Report, error) {
 	}
 	s := seen.Session
 	report := &Report{Resolution: r.resolution(tried), Target: s.Target, Portal: s.Portal, Alias: s.Alias, Authentication: s.Auth(), Parameters: s.Params.Keys(),
-		Root: root, Ignored: r.settings.Warnings}
+		PathMTU: seen.PathMTU, Root: root, Ignored: r.settings.Warnings}
 	for _, u := range seen.Units {
 		report.Units = append(report.Units, Unit{u.LUN, u.Type.String(), u.Bytes, u.Vendor, u.Model, u.Serial, seen.Boot != nil && u.LUN == seen.Boot.LUN})
 	}

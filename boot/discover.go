@@ -55,7 +55,7 @@ func (r *run) discover(ctx context.Context, me identity, up []uplink.Uplink, pat
 		case errors.As(err, new(*stage.Error)):
 			return s, err
 		case err != nil && path.Source == "":
-			return s, stage.Transient(stage.Discovery, stage.ExitNoTarget, "neither the settings nor DHCP give a root path, and %w", err)
+			return s, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%w", noRootPath(s.up, err))
 		case err != nil:
 			return s, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%w", err)
 		}

@@ -15,9 +15,19 @@ type Error struct {
 	Err      error
 }
 
-func (e *Error) Error() string { return (&stage.Error{Stage: e.Stage, Err: e.Err}).Error() }
+func (e *Error) Error() string { return e.inner().Error() }
 
 func (e *Error) Unwrap() error { return e.Err }
+
+// Code names the cause, such as "port-closed". docs/troubleshooting.md lists the codes, which stay.
+func (e *Error) Code() string { return string(e.inner().Cause().Code) }
+
+// Lines lays the failure out for a console: the cause, the fix, and then the details.
+func (e *Error) Lines() []string { return e.inner().Lines() }
+
+func (e *Error) inner() *stage.Error {
+	return &stage.Error{Stage: e.Stage, ExitCode: e.ExitCode, Err: e.Err}
+}
 
 // public turns the error of a stage, if there is one, into an [*Error].
 func public(err error) error {

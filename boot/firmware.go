@@ -3,6 +3,7 @@ package boot
 import (
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // checkFirmware ends a run that wants only the iBFT's targets on a host that
@@ -15,5 +16,6 @@ func checkFirmware(s *settings.Settings, cfg Config) error {
 	if !s.OnlyFirmware() || len(s.Paths) > 0 || bootIsOver {
 		return nil
 	}
-	return stage.Final(stage.Discovery, stage.ExitNoTarget, "%w; set up iSCSI boot in the firmware, or give a root path or netroot=dhcp", settings.ErrNoFirmwareTarget)
+	return stage.Final(stage.Discovery, stage.ExitNoTarget, "%w", cause.Errorf(cause.NoFirmwareTarget,
+		"%w; set up iSCSI boot in the firmware, or give a root path or netroot=dhcp", settings.ErrNoFirmwareTarget))
 }

@@ -1,10 +1,14 @@
 package boot
 
 import (
+	"errors"
+	"fmt"
+
 	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -34,9 +38,10 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]login.Candidate, []uplink.Uplink,
 			case !rootpath.Is(lease.RootPath):
 				r.report.Note("root path: the one from DHCP server %v is not for iSCSI; ignored", lease.Server)
 			case err != nil && lease == u.Lease6:
-				bad = stage.Final(stage.Settings, stage.ExitSettings, "option 59 from DHCPv6 server %v: %w", lease.Server, err)
+				bad = stage.Final(stage.Settings, stage.ExitSettings, "%w", cause.Errorf(cause.BadDHCPRootPath, "option 59 from DHCPv6 server %v: %w", lease.Server, err))
 			case err != nil:
-				bad = stage.Final(stage.Settings, stage.ExitSettings, "the root path from DHCP server %v (option 17 or the boot file name): %w", lease.Server, err)
+				bad = stage.Final(stage.Settings, stage.ExitSettings, "%w",
+					cause.Errorf(cause.BadDHCPRootPath, "from DHCP server %v (option 17 or the boot file name): %w", lease.Server, err))
 			default:
 				if add(path, settings.Unset, login.SourceDHCP, u); len(given) == 1 {
 					up = withFirst(up, u.Name)
@@ -58,6 +63,20 @@ func (r *run) rootPaths(up []uplink.Uplink) ([]login.Candidate, []uplink.Uplink,
 	blank := rootpath.Path{Portal: rootpath.Portal{Port: rootpath.DefaultPort}}
 	blank.Credentials = r.settings.Login.Complete(r.withDHCPCredentials(r.settings.Login.Credentials, up), settings.Unset)
 	return []login.Candidate{{Path: blank}}, up, nil
+}
+
+// noRootPath explains a search that was made for want of a root path.
+func noRootPath(up []uplink.Uplink, searchErr error) error {
+	for _, u := range up {
+		for _, lease := range u.Leases() {
+			_, err := rootpath.Parse(lease.RootPath)
+			if syntax, ok := errors.AsType[*rootpath.SyntaxError](err); ok && lease.RootPath != "" && cause.Of(searchErr) == cause.SLPSilent {
+				return cause.Errorf(cause.RootPathNotISCSI, "DHCP's root path %.100q is not for iSCSI; have DHCP server %v send this host iscsi:SERVER::::TARGET; "+
+					"no SLP agent answered either", syntax.Path, lease.Server).Instead(searchErr)
+			}
+		}
+	}
+	return fmt.Errorf("neither the settings nor DHCP give a root path, and %w", searchErr)
 }
 
 // withDHCPCredentials turns to iPXE's CHAP options in DHCP if nothing else names a user.

@@ -15,6 +15,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // Our own timers; no specification sets them.
@@ -37,6 +38,7 @@ type run struct {
 	cancel    context.CancelFunc
 
 	precedence precedence
+	lastLook   look
 	network    *network.Network
 	sessions   *session.Config
 }
@@ -138,7 +140,7 @@ func (r *run) retry(ctx context.Context, resolve func(context.Context) (resolved
 			if last != nil && (last.Stage == failure.Stage || time.Since(began) < time.Second) {
 				failure = last
 			}
-			return found, r.giveUp(ctx, failure)
+			return found, r.giveUp(ctx, r.diagnose(ctx, failure))
 		}
 		if errors.Is(failure, login.ErrOutranked) {
 			pause := max(0, min(lookInterval, time.Until(r.precedence.until)))
@@ -147,13 +149,13 @@ func (r *run) retry(ctx context.Context, resolve func(context.Context) (resolved
 		}
 		r.precedence = precedence{} // the network may not work after all
 		if failure.Final && !r.network.LateOptions(ctx) {
-			return found, failure
+			return found, r.diagnose(ctx, failure)
 		}
 		if r.network.HasChanged() {
 			r.log.Debugf("network: changed; starting over")
 			continue
 		}
-		last = failure
+		last, failure = failure, r.diagnose(ctx, failure)
 		r.report.Retrying(failure)
 		r.network.Refresh()
 		if delay.Wait(ctx, r.network.Changed()) != nil {
@@ -168,7 +170,8 @@ func (r *run) giveUp(ctx context.Context, failure *stage.Error) *stage.Error {
 		return stage.Final(failure.Stage, stage.ExitOther, "interrupted: %w", ctx.Err())
 	}
 	if refusal := r.guard.LastRefusal(); refusal != nil && (failure.ExitCode == stage.ExitNetwork || failure.ExitCode == stage.ExitNoTarget) {
-		failure = stage.Transient(failure.Stage, stage.ExitAuth, "no allowed answer came; the last was %w", refusal)
+		failure = stage.Transient(failure.Stage, stage.ExitAuth, "%w",
+			cause.Errorf(cause.Forbidden, "no allowed answer came; see iscsiboot.allow and iscsiboot.believe; the last was %w", refusal))
 	}
 	return stage.Final(failure.Stage, failure.ExitCode, "%w (gave up after %s)", failure.Err, progress.Duration(r.report.Elapsed()))
 }

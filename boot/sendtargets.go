@@ -5,39 +5,19 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // sendTargets fills in a path that names a server and no target.
 func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path login.Candidate, alone bool) ([]login.Candidate, error) {
 	r.report.Enter(stage.Discovery, "the list of targets at %v", path.Portal)
-	asking := path
-	if special := r.settings.Login.Discovery; special.User != "" {
-		asking.Credentials = special
-	}
-	req := login.Request{Initiator: initiator, LastResort: alone}
-	c, err := r.sessions.Login.Login(ctx, req, asking, login.RandomISID)
-	if err != nil && stage.AsError(err).ExitCode == stage.ExitAuth && asking.Credentials.ReverseUser == "" &&
-		asking.Credentials.User != "" && r.settings.Login.Discovery.User == "" {
-		// The credentials are meant for the target, and discovery may be open
-		// and know nothing of them.
-		asking.Credentials = rootpath.Credentials{}
-		if open, openErr := r.sessions.Login.Login(ctx, req, asking, login.RandomISID); openErr == nil {
-			c, err = open, nil
-		}
-	}
+	targets, err := r.sessions.Login.SendTargets(ctx, login.Request{Initiator: initiator, LastResort: alone}, path)
 	if err != nil {
 		return nil, err
-	}
-	client := iscsi.NewClient(c.Conn, c.Session)
-	targets, err := client.SendTargets(ctx)
-	r.sessions.Login.Logout(ctx, client)
-	if err != nil {
-		return nil, login.Explain(initiator, asking, err)
 	}
 	var candidates []login.Candidate
 	for _, t := range targets {
@@ -54,15 +34,15 @@ func (r *run) sendTargets(ctx context.Context, initiator rootpath.Name, path log
 	}
 	switch groups := login.ByTarget(candidates); len(groups) {
 	case 0:
-		return nil, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%v shows %s no target; check the targets' access lists", path.Portal, initiator)
+		return nil, stage.Transient(stage.Discovery, stage.ExitNoTarget, "%w", login.NoneShown(path.Portal, initiator))
 	case 1:
 		r.report.Done("SendTargets: %s", login.Describe(groups[0]))
 		return groups[0], nil
 	default:
 		example := path.Path
 		example.Target = groups[0][0].Target
-		return nil, stage.Final(stage.Discovery, stage.ExitNoTarget, "%v has %d targets; name one in the root path, as in %v; they are %s",
-			path.Portal, len(groups), example, listTargets(groups))
+		return nil, stage.Final(stage.Discovery, stage.ExitNoTarget, "%w", cause.Errorf(cause.SeveralTargets,
+			"%v has %d targets; name one in the root path, as in %v; they are %s", path.Portal, len(groups), example, listTargets(groups)))
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -257,7 +258,7 @@ func (r *round) isnsOffers(targets []*isns.Target, server netip.Addr) (offers []
 }
 
 func (r *round) explainISNS(attempts []*attempt) error {
-	verdict := "no iSNS server answered"
+	code, verdict := cause.ISNSSilent, "no iSNS server answered"
 	advice := "Check that the server runs and that its TCP port is open"
 	outcomes := make([]string, len(attempts))
 	for i, a := range attempts {
@@ -265,12 +266,12 @@ func (r *round) explainISNS(attempts []*attempt) error {
 		switch {
 		case !a.replied.Load():
 		case r.Target != "":
-			verdict = "no iSNS server shows target " + string(r.Target) + " to " + string(r.Initiator)
+			code, verdict = cause.ISNSNoTarget, "no iSNS server shows target "+string(r.Target)+" to "+string(r.Initiator)
 			advice = "Check that the target is registered, and that both are in one discovery domain"
 		default:
-			verdict = "no target in iSNS lets " + string(r.Initiator) + " boot"
+			code, verdict = cause.ISNSNoTarget, "no target in iSNS lets "+string(r.Initiator)+" boot"
 			advice = "Put this initiator name and its target in a discovery domain that has the boot feature"
 		}
 	}
-	return fmt.Errorf("%s: %s. %s", verdict, progress.Plain(strings.Join(outcomes, "; ")), advice)
+	return explained(code, verdict, errors.New(progress.Plain(strings.Join(outcomes, "; "))), advice)
 }

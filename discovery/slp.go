@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
+	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/slp"
 	"github.com/iscsiboot/iscsiboot/internal/slp/ua"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // Attributes of RFC 4018 section 5.2 that describe a target.
@@ -155,27 +157,35 @@ func explainSLP(q Query, err error) error {
 		return err
 	}
 	var verdict, advice string
+	var code cause.Code
 	switch failure.Cause {
 	case ua.Silence:
-		verdict = "no SLP agent answered"
-		advice = "Check that an agent such as iscsiboot-slpd runs and that UDP port 427 is open. " +
+		code, verdict = cause.SLPSilent, "no SLP agent answered"
+		advice = "Run an agent such as iscsiboot-slpd, with UDP port 427 open. " +
 			"Where multicast does not reach it, name it with iscsiboot.slp.agent= or DHCP option 78, or put the server in the root path"
 	case ua.AgentError:
-		verdict = "an SLP agent refused the request"
+		code, verdict = cause.SLPRefused, "an SLP agent refused the request"
 		advice = "See that agent's log, or name another with iscsiboot.slp.agent="
 	case ua.WrongScope:
-		verdict = "no SLP agent serves the scope"
+		code, verdict = cause.SLPScope, "no SLP agent serves the scope"
 		advice = "Set iscsiboot.slp.scope= or DHCP option 79 to a scope that the agent serves"
 	case ua.Incomplete:
-		verdict = "the SLP answers are incomplete"
+		code, verdict = cause.SLPIncomplete, "the SLP answers are incomplete"
 		advice = "Check for packet loss, and that port 427 of the agent is open for both UDP and TCP"
 	case ua.NoMatch:
-		verdict = "no SLP agent knows target " + string(q.Target)
+		code, verdict = cause.SLPUnknownTarget, "no SLP agent knows target "+string(q.Target)
 		advice = "Check the name in the root path, or register the target with the agent in that scope"
 		if q.Target == "" {
-			verdict = "no target in SLP lets " + string(q.Initiator) + " boot"
+			code, verdict = cause.NotOnBootList, "no target in SLP lets "+string(q.Initiator)+" boot"
 			advice = "Add this initiator name to the boot-list of its target's registration, or give a root path"
 		}
 	}
-	return fmt.Errorf("%s: %w. %s", verdict, err, advice)
+	return explained(code, verdict, err, advice)
+}
+
+// explained takes the first sentence of advice for the fix.
+func explained(code cause.Code, verdict string, account error, advice string) error {
+	sentences := strings.Split(strings.ToLower(advice[:1])+advice[1:], ". ")
+	return &cause.Error{Code: code, What: verdict, Fix: sentences[0], Details: append(sentences[1:], strings.Split(account.Error(), "; ")...),
+		Err: fmt.Errorf("%s: %w. %s", verdict, account, advice)}
 }

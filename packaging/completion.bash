@@ -11,6 +11,7 @@ _iscsiboot() {
 	*:--interface) words=$(ls /sys/class/net) ;;
 	*:--kernel-version) words=$(ls /lib/modules 2>/dev/null) ;;
 	*:--from) words='lio tgt' ;;
+	*:help) words='settings' ;;
 	*:--boot) words=acl ;;
 	*:--compress) words='auto zstd xz gzip none' ;;
 	?*:--*) ;;

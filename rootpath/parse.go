@@ -1,10 +1,12 @@
 package rootpath
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -44,6 +46,11 @@ func Parse(s string) (Path, error) {
 // redact masks all that precedes the last "@": in a path that does not parse,
 // any of it may be a secret.
 func redact(s string) string {
+	if before, options, ok := strings.Cut(s, "?"); ok && strings.Contains(s, "//") && !strings.Contains(options, "@") {
+		s = before + "?" + mask
+	} else if ok && strings.Contains(s, "//") {
+		return mask
+	}
 	if i := strings.LastIndexByte(s, '@'); i > 0 {
 		return mask + s[i:]
 	}
@@ -51,6 +58,9 @@ func redact(s string) string {
 }
 
 func parseBody(body string) (Path, *SyntaxError) {
+	if url, ok := strings.CutPrefix(body, "//"); ok {
+		return Path{}, &SyntaxError{Err: ErrURL, Fix: fromURL(url)}
+	}
 	login, rest, found := strings.Cut(body, "@")
 	if !found {
 		return parseAddress(body)
@@ -70,6 +80,23 @@ func parseBody(body string) (Path, *SyntaxError) {
 		syntax.Value, syntax.Fix = "", generalForm
 	}
 	return p, syntax
+}
+
+// fromURL shows [USER%SECRET@]HOST[:PORT]/TARGET/LUN as a root path. Its LUN is decimal.
+func fromURL(url string) string {
+	at := strings.LastIndexByte(url, '@')
+	url, _, _ = strings.Cut(url[at+1:], "?") // libiscsi takes secrets there too
+	parts := append(strings.Split(url, "/"), "", "")
+	portal, portalErr := ParsePortal(parts[0])
+	lun, lunErr := strconv.ParseUint(cmp.Or(parts[2], "0"), 10, 14)
+	if portalErr != nil || lunErr != nil {
+		return generalForm
+	}
+	fix := "write " + Path{Portal: portal, LUN: LUNFromLinux(lun), Target: Name(parts[1])}.String()
+	if at >= 0 {
+		fix += "; CHAP goes in rd.iscsi.username= and rd.iscsi.password="
+	}
+	return fix
 }
 
 // parseAddress reads what follows the credentials.
@@ -200,5 +227,5 @@ func completed(server string, fields []string, typed int) string {
 		return generalForm
 	}
 	return "write " + scheme + strings.Join([]string{server, "", port, lun, target}, ":") +
-		" (the fields are server:protocol:port:LUN:target)"
+		"; the fields are server:protocol:port:LUN:target"
 }

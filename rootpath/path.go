@@ -15,6 +15,9 @@ const scheme = "iscsi:"
 // ErrNotISCSI is in the error for a root path of another kind, such as NFS.
 var ErrNotISCSI = errors.New("not an iSCSI root path")
 
+// ErrURL is in the error for a disk that is named as QEMU and libiscsi do.
+var ErrURL = errors.New("this is a URL, and no root path")
+
 // Path is a parsed root path. A blank Host or Target is left to discovery.
 type Path struct {
 	Portal

@@ -3,6 +3,7 @@ package test
 import (
 	"debug/elf"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -26,7 +27,16 @@ func TestCommandLine(t *testing.T) {
 	expect(t, agent(t, h, "resolve", "--bogus", "--json"), 2, `"stage":"usage"`)
 	expect(t, agent(t, h, "resolve", "--cmdline", "iscsiboot.bogus=1"), 2, "unknown setting")
 	expect(t, agent(t, h, "resolve", "--config", "/etc/absent"), 2, "/etc/absent")
-	expect(t, agent(t, h, "--help"), 0, "attach", "iscsiboot.timeout=")
+	expect(t, agent(t, h, "help", "settings"), 0, "\nThe network:\n", "iscsiboot.timeout=")
+	expect(t, agent(t, h, "help", "bogus"), 2, "no help")
+	for _, command := range []string{"help", "parse", "resolve", "check", "attach", "status", "detach", "accept", "fail", "version"} {
+		r := agent(t, h, command, "--help")
+		expect(t, r, 0, "Usage: iscsiboot "+strings.Replace(command, "help", "COMMAND", 1), "--json")
+		lines := strings.Split(r.Stdout, "\n")
+		if len(lines) > 24 || len(lines[2]) == 0 || slices.ContainsFunc(lines, func(line string) bool { return len(line) > 80 }) {
+			t.Errorf("this does not fit a screen, or says nothing:\n%s", r.Stdout)
+		}
+	}
 	expect(t, agent(t, h, "version"), 0, "iscsiboot ")
 	expect(t, agent(t, h, "resolve", "--timeout", "1"), 3, "no network interface")
 }

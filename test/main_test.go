@@ -41,7 +41,7 @@ type output struct {
 		LUNs   []unit
 	}
 	Timings map[string]int `json:"timings_ms"`
-	Error   struct{ Stage, Message string }
+	Error   struct{ Stage, Message, Code string }
 }
 
 type candidate struct {

@@ -15,6 +15,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
 	"github.com/iscsiboot/iscsiboot/internal/system/loader"
 	"github.com/iscsiboot/iscsiboot/internal/system/loader/menu"
 	"github.com/iscsiboot/iscsiboot/internal/system/pid1"
@@ -76,12 +77,11 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
-	failure := &boot.Error{Stage: "usage", ExitCode: stage.ExitSettings, Err: err}
-	if errors.As(err, &failure); *asJSON {
-		_ = json.NewEncoder(stdout).Encode(map[string]map[string]string{"error": {"stage": failure.Stage, "message": progress.Plain(failure.Err.Error())}})
+	out, code := console.Conclude(stderr, "iscsiboot-loader", err)
+	if *asJSON {
+		_ = json.NewEncoder(stdout).Encode(out) // the exit code tells as much
 	}
-	fmt.Fprintf(stderr, "iscsiboot-loader: %v\n", failure)
-	return failure.ExitCode
+	return code
 }
 
 func list(ctx context.Context, dir string, asJSON bool, stdout, stderr io.Writer) error {

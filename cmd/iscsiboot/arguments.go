@@ -1,12 +1,12 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"io"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 
 	"github.com/iscsiboot/iscsiboot/boot"
@@ -60,7 +60,10 @@ func parseArguments(args []string, stderr io.Writer) (*invocation, error) {
 
 	var words []string
 	for rest := args; len(rest) > 0; {
-		if err := flags.Parse(rest); err != nil {
+		if err := flags.Parse(rest); errors.Is(err, flag.ErrHelp) {
+			in.operands = words
+			return in, err
+		} else if err != nil {
 			in.json = in.json || slices.Contains(args, "--json")
 			return in, fmt.Errorf("%w; see iscsiboot --help", err)
 		}
@@ -94,35 +97,4 @@ func quoteArgument(s string) string {
 		return "of that name"
 	}
 	return strconv.Quote(s)
-}
-
-func usage(w io.Writer) {
-	entry := func(term, meaning string) {
-		if len(term) > 22 {
-			term += "\n" + strings.Repeat(" ", 24)
-		}
-		fmt.Fprintf(w, "  %-22s  %s\n", term, meaning)
-	}
-	fmt.Fprint(w, "iscsiboot boots a diskless host from iSCSI.\n\nUsage: iscsiboot COMMAND [flags]\n\nCommands:\n")
-	for _, c := range commands() {
-		entry(strings.TrimSpace(c.name+" "+c.operands), c.summary)
-	}
-	fmt.Fprint(w, "\nFlags:\n")
-	for _, s := range shorthands() {
-		entry("--"+s.flag+" "+s.value, "short for "+s.key+"=")
-	}
-	entry("--cmdline WORDS", "settings to read in place of /proc/cmdline")
-	entry("--config FILE", "settings to read in place of "+settings.DefaultFile)
-	entry("--json", "print the result, or the error, as one JSON object")
-	entry("--verbose", "show every exchange with a server")
-	fmt.Fprint(w, "\nSettings (flags win over the command line, and that over the file):\n")
-	for _, k := range settings.Keys() {
-		entry(k.Form, k.Help)
-	}
-	fmt.Fprint(w, `
-Exit codes:
-  0 done; 1 anything else; 2 bad usage, setting or root path; 3 no link or lease;
-  4 no target found; 5 target unreachable or login refused; 6 authentication
-  failed or forbidden; 7 kernel or LUN problem
-`)
 }

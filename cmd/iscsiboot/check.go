@@ -33,6 +33,7 @@ type loginJSON struct {
 	Port           uint16            `json:"port"`
 	Authentication string            `json:"authentication"`
 	Parameters     map[string]string `json:"parameters"`
+	PathMTU        int               `json:"path_mtu,omitempty"`
 }
 
 // runCheck returns the table with an error about the LUN, since the table is
@@ -43,7 +44,7 @@ func runCheck(ctx context.Context, in *invocation) (result, error) {
 		return nil, err
 	}
 	out := checkResult{resolveResult: newResolveResult(&r.Resolution), LUNs: []unitJSON{}, Root: (*rootJSON)(r.Root), Ignored: []string{},
-		Login: loginJSON{r.Target, r.Alias, r.Portal.Host, r.Portal.Port, r.Authentication, r.Parameters}}
+		Login: loginJSON{r.Target, r.Alias, r.Portal.Host, r.Portal.Port, r.Authentication, r.Parameters, r.PathMTU}}
 	for _, line := range r.Ignored {
 		out.Ignored = append(out.Ignored, progress.Plain(line))
 	}
@@ -59,10 +60,14 @@ func (r checkResult) text(w io.Writer) {
 	if r.Login.Alias != "" {
 		login += fmt.Sprintf(", alias %q", r.Login.Alias)
 	}
+	network := "up"
+	if r.Login.PathMTU != 0 {
+		network += fmt.Sprint(", path MTU ", r.Login.PathMTU)
+	}
 	rows := [][]string{{"STAGE", "TIME", "RESULT"}}
 	for _, stage := range [][2]string{
 		{"settings", fmt.Sprintf("initiator %s, from %s", r.Initiator, r.resolution.InitiatorSource)},
-		{"network", "up"},
+		{"network", network},
 		{"discovery", fmt.Sprintf("candidates: %d, the first from %s", len(r.Candidates), r.Candidates[0].Source)},
 		{"login", login},
 		{"disk", fmt.Sprintf("LUNs: %d", len(r.LUNs))},

@@ -12,13 +12,14 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/initramfs"
 	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
-	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
 	"github.com/iscsiboot/iscsiboot/internal/system/pid1"
 )
@@ -37,13 +38,13 @@ func commands() []command {
 	return []command{
 		{"parse", "PATH", "explain a root path", 1, 1, runParse},
 		{"resolve", "", "get a lease, run discovery and list the candidates", 0, 0, runResolve},
-		{"check", "", "resolve, log in from user space, list the LUNs and log out", 0, 0, runCheck},
-		{"attach", "", "log in, hand the session to the kernel and print the block device", 0, 0, runAttach},
+		{"check", "", "try a boot's login, and list the LUNs", 0, 0, runCheck},
+		{"attach", "", "log in, and print the block device", 0, 0, runAttach},
 		{"status", "", "list the iSCSI sessions", 0, 0, runStatus},
-		{"detach", "[DEVICE|TARGET|SESSION]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
-		{"accept", "DEVICE|TARGET|SESSION", "let blocked I/O go to a disk that has changed, or to another portal", 1, 1, runAccept},
-		{"fail", "DEVICE|TARGET|SESSION", "fail the I/O that waits for a disk or session, and remove that", 1, 1, runFail},
-		{"hook", "STEP", "what the scripts for dracut and initramfs-tools run", 1, math.MaxInt, runHook},
+		{"detach", "[WHICH]", "log out of the sessions that iscsiboot made", 0, 1, runDetach},
+		{"accept", "WHICH", "let blocked I/O go to a changed disk or another portal", 1, 1, runAccept},
+		{"fail", "WHICH", "fail the I/O that waits, and remove the disk", 1, 1, runFail},
+		{"hook", "STEP", "what dracut's and initramfs-tools' scripts run", 1, math.MaxInt, runHook},
 		{"version", "", "print the build version", 0, 0, runVersion},
 	}
 }
@@ -95,8 +96,9 @@ func start(ctx context.Context) int {
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) (int, result) {
 	in, err := parseArguments(args, stderr)
 	if errors.Is(err, flag.ErrHelp) {
-		usage(stdout)
-		return 0, nil
+		if err = help(stdout, in); err == nil {
+			return 0, nil
+		}
 	}
 	var out result
 	if err == nil {
@@ -108,12 +110,12 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (int, res
 // conclude prints a result, a failure or both, and returns the exit code.
 func conclude(out result, err error, asJSON bool, stdout, stderr io.Writer) (code int) {
 	if err != nil {
-		failure := &boot.Error{Stage: "usage", ExitCode: stage.ExitSettings, Err: err}
-		errors.As(err, &failure)
-		defer fmt.Fprintf(stderr, "iscsiboot: %v\n", failure) // the last word
-		if code = failure.ExitCode; out == nil || asJSON {
-			out = failureResult{errorJSON{failure.Stage, progress.Plain(failure.Err.Error())}}
+		var last strings.Builder
+		var failure console.FailureJSON
+		if failure, code = console.Conclude(&last, "iscsiboot", err); out == nil || asJSON {
+			out = failureResult{failure}
 		}
+		defer fmt.Fprint(stderr, last.String()) // after any result
 	}
 	if err := write(stdout, out, asJSON); err != nil && code == 0 {
 		fmt.Fprintf(stderr, "iscsiboot: %v\n", err)

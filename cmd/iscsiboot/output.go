@@ -10,16 +10,10 @@ import (
 	"unicode/utf8"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/system/console"
 )
 
-type errorJSON struct {
-	Stage   string `json:"stage"`
-	Message string `json:"message"`
-}
-
-type failureResult struct {
-	Error errorJSON `json:"error"`
-}
+type failureResult struct{ console.FailureJSON }
 
 // text prints nothing: the message has gone to standard error.
 func (failureResult) text(io.Writer) {}

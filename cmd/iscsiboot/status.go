@@ -30,6 +30,8 @@ type sessionJSON struct {
 	Portals   []string `json:"portals,omitempty"`
 	Multipath bool     `json:"multipath"`
 	Problem   string   `json:"problem,omitempty"`
+	// DownSeconds is absent while the session is up, and if no supervisor saw it go down.
+	DownSeconds *int64 `json:"down_seconds,omitempty"`
 	// Warnings are about outages that the session would not come through.
 	Warnings []string   `json:"warnings,omitempty"`
 	LUNs     []unitJSON `json:"luns"`
@@ -70,6 +72,9 @@ func newSessionsJSON(list []records.Session) []sessionJSON {
 
 func (j *sessionJSON) addRecord(r *records.Record) {
 	j.Supervisor, j.Reconnects, j.Multipath, j.Problem = "none", r.Reconnects, r.Multipath, r.Problem
+	if r.DownSince != 0 && j.State != "LOGGED_IN" {
+		j.DownSeconds = new(records.Uptime() - r.DownSince)
+	}
 	if r.Adopted() {
 		j.Supervisor = "iscsid"
 	} else if r.Supervised() {
@@ -101,6 +106,17 @@ func (j *sessionJSON) title() string {
 	return progress.Plain(fmt.Sprintf("%s to %s at %v", name, j.Target, rootpath.Portal{Host: j.Host, Port: j.Port}))
 }
 
+// condition says what the kernel's name for the state means.
+func (j *sessionJSON) condition() string {
+	effect := map[string]string{"FAILED": "its I/O waits", "FREE": "its I/O fails, or takes another path", "WAITING": "it has never been up"}[j.State]
+	if effect == "" {
+		return j.State
+	} else if j.DownSeconds == nil {
+		return fmt.Sprintf("down, and %s (%s)", effect, j.State)
+	}
+	return fmt.Sprintf("down for %v, and %s (%s)", time.Duration(*j.DownSeconds)*time.Second, effect, j.State)
+}
+
 type statusResult struct {
 	Sessions []sessionJSON    `json:"sessions"`
 	Leases   []renewal.Status `json:"leases"`
@@ -115,7 +131,7 @@ func (r statusResult) text(w io.Writer) {
 		fmt.Fprintln(w, "no iSCSI session")
 	}
 	for _, s := range r.Sessions {
-		fmt.Fprintf(w, "%s: %s\n", s.title(), s.State)
+		fmt.Fprintf(w, "%s: %s\n", s.title(), s.condition())
 		rows := [][]string{{"initiator", string(s.Initiator)}, {"supervisor", "unknown: another program made the session"}}
 		if s.Ours {
 			rows = append(rows[:1], []string{"supervisor", s.Supervisor}, []string{"reconnects", fmt.Sprint(s.Reconnects)},

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -148,7 +149,7 @@ func (h *Host) protect(ctx context.Context, addr netip.AddrPort, udp bool) error
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("IPsec with %v: %w", addr, err)
+		return cause.Errorf(cause.IPsec, "IPsec with %v: %w", addr, err)
 	}
 	return nil
 }

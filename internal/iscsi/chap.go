@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -147,17 +148,17 @@ func (c *chap) verify(t text) error {
 	name, named := t.get("CHAP_N")
 	value, answered := t.get("CHAP_R")
 	if !named || !answered {
-		return fmt.Errorf("%w: the target skipped its half of mutual CHAP; give it the user %q and its secret",
-			ErrAuth, c.credentials.ReverseUser)
+		return cause.Errorf(cause.NoMutualCHAP, "the target skipped its half of mutual CHAP; give it the user %q and its secret",
+			c.credentials.ReverseUser).Instead(ErrAuth)
 	}
 	if name != c.credentials.ReverseUser {
-		return fmt.Errorf("%w: the target calls itself %.64q in mutual CHAP, and we expect %q; check rd.iscsi.in.username",
-			ErrAuth, name, c.credentials.ReverseUser)
+		return cause.Errorf(cause.TargetCHAPWrong, "the target calls itself %.64q in mutual CHAP, and we expect %q; check rd.iscsi.in.username",
+			name, c.credentials.ReverseUser).Instead(ErrAuth)
 	}
 	got, err := parseBinary(value)
 	if err != nil || subtle.ConstantTimeCompare(got, c.algorithm.response(c.id, c.credentials.ReverseSecret, c.challenge)) != 1 {
-		return fmt.Errorf("%w: the target does not know the secret of %q in mutual CHAP; check rd.iscsi.in.password",
-			ErrAuth, name)
+		return cause.Errorf(cause.TargetCHAPWrong, "the target does not know the secret of %q in mutual CHAP; check rd.iscsi.in.password",
+			name).Instead(ErrAuth)
 	}
 	return nil
 }

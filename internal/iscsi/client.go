@@ -45,11 +45,12 @@ func (c *Client) receive(ctx context.Context) (PDU, error) {
 			return PDU{}, err
 		}
 		op := p.Opcode()
-		if op != opNOPIn && (op != opDataIn || p.has(flagStatus)) {
+		targetsPing := op == opNOPIn && p.get(offTaskTag) == reservedTag
+		if !targetsPing && (op != opDataIn || p.has(flagStatus)) {
 			c.expStatSN = p.get(offStatSN) + 1
 		}
 		switch {
-		case op == opNOPIn:
+		case targetsPing:
 			if err := c.answerPing(ctx, p); err != nil {
 				return PDU{}, err
 			}
@@ -77,6 +78,18 @@ func (c *Client) answerPing(ctx context.Context, ping PDU) error {
 	p.put(offCmdSN, c.cmdSN)
 	p.put(offExpStatSN, c.expStatSN)
 	return c.conn.Send(ctx, p)
+}
+
+// Ping has the target echo size bytes (RFC 7143 section 11.18).
+func (c *Client) Ping(ctx context.Context, size int) error {
+	ping := newPDU(opNOPOut|flagImmediate, flagFinal, make([]byte, size))
+	ping.put(offTransferTag, reservedTag)
+	c.taskTag++
+	if err := c.send(ctx, ping); err != nil {
+		return err
+	}
+	_, err := c.receive(ctx)
+	return err
 }
 
 // Read runs a SCSI command that returns up to length bytes. It implements

@@ -3,11 +3,12 @@ package iscsi
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"os"
 	"time"
+
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // ErrSilent is in the error for a target that stopped answering.
@@ -60,13 +61,13 @@ func (c *Conn) within(ctx context.Context, transfer func() error) error {
 	var op *net.OpError
 	switch err := transfer(); {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return fmt.Errorf("%w; see its log, and check that the MTU is the same along the path", ErrSilent)
+		return cause.Errorf(cause.TargetStalls, "%w; see its log", ErrSilent)
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		return errors.New("the target closed the connection in the middle of a PDU")
+		return cause.Errorf(cause.TargetHangsUp, "the target closed the connection in the middle of a PDU; see its log")
 	case errors.Is(err, io.EOF):
-		return errors.New("the target closed the connection; see its log and its access list")
+		return cause.Errorf(cause.TargetHangsUp, "the target closed the connection; see its log and its access list")
 	case errors.As(err, &op):
-		return fmt.Errorf("the connection broke: %w", op.Err)
+		return cause.Errorf(cause.TargetHangsUp, "the connection broke: %w; see the target's log", op.Err)
 	default:
 		return err
 	}

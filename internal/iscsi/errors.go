@@ -1,8 +1,11 @@
 package iscsi
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 var (
@@ -23,6 +26,7 @@ const (
 	statusForbidden        Status = 0x0202
 	statusNotFound         Status = 0x0203
 	statusRemoved          Status = 0x0204
+	statusUnavailable      Status = 0x0301
 
 	classRedirect    = 1
 	classTargetError = 3
@@ -63,8 +67,8 @@ func (s Status) meaning() string {
 		return "the target says that our request is invalid during login; see its log"
 	case 0x0300:
 		return "the target has a hardware or software error; see its log"
-	case 0x0301:
-		return "the target is not in service at the moment"
+	case statusUnavailable:
+		return "the target is not in service at the moment; start it, or check its name"
 	case 0x0302:
 		return "the target is out of resources; it may still hold an old session of this host"
 	}
@@ -77,12 +81,19 @@ type statusError struct {
 
 	// address is the TargetAddress of a redirect.
 	address string
-	// hint says what to try, where that depends on how far the login got.
+	// hint replaces the meaning, where that depends on how far the login got.
 	hint string
 }
 
 func (e *statusError) Error() string {
-	return fmt.Sprintf("%s%s (status 0x%04x)", e.Status.meaning(), e.hint, uint16(e.Status))
+	return fmt.Sprintf("%s (status 0x%04x)", cmp.Or(e.hint, e.Status.meaning()), uint16(e.Status))
+}
+
+// cause gives the refusal its code.
+func (e *statusError) cause(code cause.Code) error {
+	code = cmp.Or(code, map[Status]cause.Code{statusForbidden: cause.InitiatorRefused, statusNotFound: cause.TargetUnknown,
+		statusUnavailable: cause.TargetUnavailable}[e.Status], cause.LoginRefused)
+	return cause.Errorf(code, "%w", e)
 }
 
 // Is makes refused credentials and access lists match [ErrAuth].

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // The stages of RFC 7143 section 11.12.3.
@@ -90,7 +92,7 @@ func (l *login) authenticate(ctx context.Context, first text) error {
 	switch {
 	case method == "CHAP":
 	case l.chap.mutual():
-		return fmt.Errorf("%w: mutual CHAP is set, and the target answered AuthMethod=%.20s; set up CHAP on the target", ErrAuth, method)
+		return cause.Errorf(cause.NoMutualCHAP, "mutual CHAP is set, and the target answered AuthMethod=%.20s; set up CHAP on the target", method).Instead(ErrAuth)
 	case method == "None":
 		_, err := l.leaveStage(ctx, nil)
 		return err
@@ -240,23 +242,24 @@ func (l *login) refusal(status Status, data []byte) error {
 	reply, _ := parseText(data) // the status stands even if its text is garbled
 	e.address, _ = reply.get("TargetAddress")
 	if status != statusAuthFailure {
-		return e
+		return e.cause("")
 	}
+	code := cause.CHAPRefused
 	switch user := l.cfg.Credentials.User; {
 	case user == "":
-		e.hint = ": the target wants CHAP and none is set; give rd.iscsi.username= and rd.iscsi.password="
+		code, e.hint = cause.CHAPWanted, "the target wants CHAP and none is set; give rd.iscsi.username= and rd.iscsi.password="
 	case !l.inCHAP && l.chap.mutual():
-		e.hint = ": mutual CHAP is set, and the target refused to start CHAP; set it up on the target, and check its access list"
+		code, e.hint = cause.NoMutualCHAP, "mutual CHAP is set, and the target refused to start CHAP; set it up on the target, and check its access list"
 	case !l.inCHAP:
-		e.hint = fmt.Sprintf(": the target refused to start CHAP for user %q; check its authentication settings and access list", user)
+		e.hint = fmt.Sprintf("the target refused to start CHAP for user %q; check its authentication settings and access list", user)
 	case l.chap.algorithm == 0:
-		e.hint = fmt.Sprintf(": the target refused the CHAP hashes %v, or has no account for user %q", l.chap.offered, user)
+		e.hint = fmt.Sprintf("the target refused the CHAP hashes %v, or has no account for user %q; check rd.iscsi.username", l.chap.offered, user)
 	case l.chap.mutual():
-		e.hint = fmt.Sprintf(": the target refused CHAP user %q; check the user name and secret, and that the target has its own for mutual CHAP", user)
+		e.hint = fmt.Sprintf("the target refused CHAP user %q; check the user name and secret, and that the target has its own for mutual CHAP", user)
 	default:
-		e.hint = fmt.Sprintf(": the target refused CHAP user %q; check the user name and secret", user)
+		e.hint = fmt.Sprintf("the target refused CHAP user %q; check the user name and secret", user)
 	}
-	return e
+	return e.cause(code)
 }
 
 // absorb records declarations, negotiates, and returns the security keys.

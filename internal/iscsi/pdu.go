@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // HeaderLen is the length of the Basic Header Segment.
@@ -125,7 +127,7 @@ func (f framing) decode(r io.Reader) (PDU, error) {
 		return PDU{}, err
 	}
 	if p.Header[0]&0xe0 != 0x20 {
-		return PDU{}, fmt.Errorf("%w: it sent %q", errNotISCSI, p.Header[:16])
+		return PDU{}, cause.Errorf(cause.NotISCSI, "%w; check the address and the port; it sent %q", errNotISCSI, p.Header[:16])
 	}
 	length := int(p.get(4) & 0xffffff)
 	if length > f.maxData {

@@ -106,6 +106,22 @@ func (n *NIC) Forward() {
 	n.segment.lab.fabric.ip("link set "+n.port+" master "+n.segment.bridge, "link show "+n.port)
 }
 
+// Inject returns a function that delivers a frame to the interface as if its switch port had made it.
+func (n *NIC) Inject() func(frame []byte) {
+	fabric := n.segment.lab.fabric
+	var fd int
+	fabric.Do(func() {
+		port, err := net.InterfaceByName(n.port)
+		check(fabric.t, err)
+		fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		check(fabric.t, err)
+		check(fabric.t, unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: port.Index}))
+	})
+	port := os.NewFile(uintptr(fd), n.port)
+	fabric.t.Cleanup(func() { port.Close() })
+	return func(frame []byte) { _, _ = port.Write(frame) } // the far end may be down
+}
+
 // SetOffload turns checksum offload on or off at both ends of a host's link.
 // It starts off: with it on, raw sockets and guests see unfinished checksums.
 func (n *NIC) SetOffload(on bool) {

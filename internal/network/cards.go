@@ -3,7 +3,6 @@ package network
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"os"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // pairPatience is how long the card that is paired with a portal has alone. It allows two SYNs.
@@ -84,9 +84,9 @@ func (n *Network) ways(links []rtnl.Link, portal netip.Addr, via pairing) (ways 
 			ways = []way{{}}
 		}
 	case !paired.Carrier:
-		err = fmt.Errorf("its card %s has no carrier; check the cable and the switch port", paired.Name)
+		err = cause.Errorf(cause.NoCarrier, "its card %s has no carrier; check the cable and the switch port", paired.Name)
 	case len(paired.Addrs) == 0 && !isLinkLocal6(portal):
-		err = fmt.Errorf("its card %s has no address yet; check DHCP on that network, or ip=", paired.Name)
+		err = cause.Errorf(cause.CardWithoutLease, "its card %s has no address yet; check DHCP on that network, or ip=", paired.Name)
 	default:
 		ways, delay = []way{{card: paired}}, pairPatience
 	}

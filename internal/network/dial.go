@@ -3,11 +3,9 @@ package network
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -15,7 +13,6 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
-	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -99,7 +96,7 @@ func (n *Network) dial(ctx context.Context, portal rootpath.Portal, via pairing)
 		if deadCard != nil && refused < 0 {
 			return nil, deadCard
 		}
-		return nil, n.ExplainDial(portal, errs[max(refused, 0)])
+		return nil, n.explainDial(portal, ways[max(refused, 0)].card, errs[max(refused, 0)])
 	}
 	if n.uplinks != nil {
 		n.uplinks.Keep(conn.LocalAddr().(*net.TCPAddr).AddrPort().Addr(), conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr())
@@ -107,51 +104,10 @@ func (n *Network) dial(ctx context.Context, portal rootpath.Portal, via pairing)
 	return conn.(*net.TCPConn), nil
 }
 
-// ExplainDial says what to check after a failed connection or look-up.
-func (n *Network) ExplainDial(portal rootpath.Portal, err error) error {
-	var lookup *net.DNSError
-	var errno syscall.Errno
-	errors.As(err, &errno)
-	var op *net.OpError
-	switch {
-	case (errors.Is(err, policy.ErrForbidden) || errors.As(err, new(ipsecError))) && errors.As(err, &op):
-		return op.Err
-	case errors.As(err, &lookup) && lookup.IsNotFound:
-		return fmt.Errorf("DNS does not know %s; check the name, or give an address", portal.Host)
-	case lookup != nil:
-		return fmt.Errorf("no name server answers about %s; check DHCP option 6, or give an address", portal.Host)
-	case errno == syscall.ECONNREFUSED:
-		return fmt.Errorf("%w; check that the target is running and listens on port %d", errno, portal.Port)
-	case errno == syscall.ENETUNREACH:
-		return fmt.Errorf("%w%s; check the router (DHCP option 3 or 121, or the gateway in ip=)", errno, n.ownAddresses())
-	case errno == syscall.EHOSTUNREACH:
-		return fmt.Errorf("%w%s; check the address, and that the server is on", errno, n.ownAddresses())
-	case errno == 0 || errno == syscall.ETIMEDOUT:
-		return fmt.Errorf("no answer to the TCP connection%s; check that the server is on, and any firewall", n.ownAddresses())
-	}
-	return errno
-}
-
-// ownAddresses returns " from eth0 192.0.2.50/24", or "" if that is not known.
-func (n *Network) ownAddresses() string {
-	if n.uplinks == nil {
-		return ""
-	}
-	var own []string
-	up, _ := n.uplinks.Current()
-	for _, u := range up {
-		for _, addr := range u.Addrs {
-			own = append(own, u.Name+" "+addr.String())
-		}
-	}
-	if len(own) == 0 {
-		return ""
-	}
-	return " from " + strings.Join(own, ", ")
-}
-
 // ipsecError makes a refused key count as a refused CHAP secret does.
 type ipsecError struct{ error }
+
+func (e ipsecError) Unwrap() error { return e.error }
 
 func (e ipsecError) Is(target error) bool {
 	return target == iscsi.ErrAuth && errors.Is(e.error, ipsec.ErrAuth)

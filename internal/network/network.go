@@ -12,6 +12,7 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/dhcp"
 	"github.com/iscsiboot/iscsiboot/internal/ipsec"
+	"github.com/iscsiboot/iscsiboot/internal/network/overhear"
 	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 	"github.com/iscsiboot/iscsiboot/internal/network/uplink"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
@@ -129,6 +130,10 @@ func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
 			return nil, stage.Final(stage.Network, stage.ExitNetwork, "%w", err)
 		}
 	}
+	wait := &leaseWait{set: n.uplinks, ears: map[string]*overhear.Ear{}}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go wait.listen(ctx)
 	for {
 		var up []uplink.Uplink
 		if up, n.changed = n.uplinks.Current(); len(up) > 0 && (n.mayReachPortal(up) || n.uplinks.Pending() == "") {
@@ -138,11 +143,11 @@ func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
 			}
 			return up, nil
 		}
-		n.cfg.Report.EnterFunc(stage.Network, func() string { return "a lease: " + n.uplinks.Pending() })
+		n.cfg.Report.EnterFunc(stage.Network, func() []string { return wait.why().Lines("a lease: ") })
 		select {
 		case <-n.changed:
 		case <-ctx.Done():
-			return nil, stage.Transient(stage.Network, stage.ExitNetwork, "no lease: %s", n.uplinks.Pending())
+			return nil, stage.Transient(stage.Network, stage.ExitNetwork, "%w", wait.why())
 		}
 	}
 }

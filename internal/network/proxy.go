@@ -6,6 +6,7 @@ import (
 	"net"
 
 	"github.com/iscsiboot/iscsiboot/internal/policy"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -22,7 +23,9 @@ func (n *Network) dialThroughProxy(ctx context.Context, portal rootpath.Portal, 
 	proxy := n.cfg.Settings.Policy.Proxy
 	socket, err := n.dial(ctx, proxy.Portal, via)
 	if err == nil {
-		err = proxy.Connect(ctx, socket, portal)
+		if err = proxy.Connect(ctx, socket, portal); err != nil {
+			err = cause.Errorf(cause.Proxy, "%w", err)
+		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("through SOCKS proxy %v: %w", proxy.Portal, err)

@@ -20,7 +20,8 @@ const (
 	// diskPatience ends a try whose target went quiet after the login. sd
 	// itself waits 100 seconds for a disk to spin up.
 	diskPatience = 2 * time.Minute
-	// otherDisksPatience keeps a sick LUN that is not ours from holding up a boot.
+	// otherDisksPatience keeps a sick LUN that is not ours from holding up a boot. It counts
+	// from the last disk that appeared, so a long scan is not taken for one.
 	otherDisksPatience = 3 * time.Second
 )
 
@@ -146,7 +147,7 @@ func (p *path) findDisks(ctx context.Context, s *iscsitcp.Session, c login.Candi
 	defer cancel()
 	found, err := s.Scan(ctx)
 	if err != nil {
-		return stage.Transient(stage.Disk, stage.ExitKernel, "%s: %w", c.Target, err)
+		return login.DiskFailure(p.record.Initiator, c, err)
 	}
 	units := scsiUnits(found)
 	chosen, err := p.cfg.pickDisk(c, units)
@@ -156,19 +157,20 @@ func (p *path) findDisks(ctx context.Context, s *iscsitcp.Session, c login.Candi
 	p.supervisor.LUN, p.device, p.devices = nil, "", nil
 	if chosen != nil {
 		p.supervisor.LUN = &chosen.LUN
-		if p.device, err = s.Await(ctx, chosen.LUN); err != nil {
-			return stage.Transient(stage.Disk, stage.ExitKernel, "%s: %w", c.Target, err)
+		i := slices.IndexFunc(found, func(u iscsitcp.Unit) bool { return u.LUN == chosen.LUN })
+		if p.device, err = found[i].Await(ctx, diskPatience); err != nil {
+			return login.DiskFailure(p.record.Initiator, c, err)
 		}
 	}
-	ctx, cancel = context.WithTimeout(ctx, otherDisksPatience)
-	defer cancel()
-	for _, u := range units {
+	patience := otherDisksPatience
+	for _, u := range found {
 		switch {
 		case chosen != nil && u.LUN == chosen.LUN:
 			p.devices = append(p.devices, p.device)
 		case u.Type.IsDisk():
-			if device, err := s.Await(ctx, u.LUN); err != nil {
+			if device, err := u.Await(ctx, patience); err != nil {
 				p.cfg.Log.Infof("warning: %v", err)
+				patience = otherDisksPatience / 30 // the rest have had as long
 			} else {
 				p.devices = append(p.devices, device)
 			}

@@ -2,7 +2,9 @@ package session
 
 import (
 	"context"
+	"errors"
 	"slices"
+	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
@@ -10,6 +12,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/session/samedisk"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -21,6 +24,8 @@ type Inspection struct {
 	Units   []scsi.Unit
 	// Boot is the disk that the root path names, if any.
 	Boot *scsi.Unit
+	// PathMTU is the largest packet that was seen to pass, or 0 if no ping is answered.
+	PathMTU int
 }
 
 // Inspect does what an attach would, but in user space: it logs in, lists the
@@ -54,9 +59,13 @@ func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool, look 
 	defer cfg.Login.Logout(ctx, client)
 
 	cfg.Report.Enter(stage.Disk, "the LUNs of %s", s.Target)
+	mtu, err := cfg.testMTU(ctx, c, client)
+	if err != nil {
+		return nil, &stage.Error{Stage: stage.Disk, ExitCode: stage.ExitLogin, Err: err, Final: true}
+	}
 	units, err := scsi.Units(ctx, client)
 	if err != nil {
-		return nil, stage.Transient(stage.Disk, stage.ExitKernel, "%s at %v: %w", s.Target, s.Portal, err)
+		return nil, login.DiskFailure(c.Session.Initiator, c.Candidate, err)
 	}
 	chosen, err := cfg.pickDisk(c.Candidate, units)
 	if err == nil {
@@ -68,9 +77,25 @@ func (cfg *Config) inspect(ctx context.Context, c login.Conn, choice bool, look 
 	} else if err == nil {
 		cfg.Report.Done("%s", progress.Count(len(units), "LUN"))
 	}
-	seen := &Inspection{s, c.Address(), units, chosen}
+	seen := &Inspection{s, c.Address(), units, chosen, mtu}
 	if err == nil {
 		look(seen, client)
 	}
 	return seen, err
+}
+
+// testMTU finds a way that loses full packets, which a login is too small to notice. Where ICMP
+// tells nothing, iSCSI's own ping does, but cannot say what size would pass.
+func (cfg *Config) testMTU(ctx context.Context, c login.Conn, client *iscsi.Client) (int, error) {
+	const patience = 5 * time.Second
+	if mtu, err := cfg.Login.Network.PathMTU(ctx, c.Socket); mtu != 0 {
+		return mtu, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	// Any other trouble is for the commands that follow to name.
+	if client.Ping(ctx, 0) == nil && errors.Is(client.Ping(ctx, int(min(c.Session.Params.MaxXmitDataSegmentLength, 8192))), iscsi.ErrSilent) {
+		return 0, cause.Errorf(cause.MTU, "%v answers small packets, but not full ones; give the host, the switches and the server the same MTU", c.Session.Portal)
+	}
+	return 0, nil
 }

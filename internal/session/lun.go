@@ -2,7 +2,6 @@ package session
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -11,6 +10,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -49,20 +49,20 @@ func chooseLUN(path rootpath.Path, units []scsi.Unit) (unit scsi.Unit, remark st
 		}
 		return unit, remark, nil
 	case len(disks) == 0:
-		return scsi.Unit{}, "", errors.New("the target shows this initiator no disk; add a LUN, or map one to the initiator")
+		return scsi.Unit{}, "", cause.Errorf(cause.NoDisk, "the target shows this initiator no disk; add a LUN, or map one to the initiator")
 	case path.LUNField == "" && len(disks) == 1:
 		return disks[0], fmt.Sprintf("disk: no LUN is named and LUN 0 is no disk, so using the only disk, LUN %s", nameLUN(disks[0].LUN)), nil
 	case path.LUNField == "":
-		return scsi.Unit{}, "", fmt.Errorf("no LUN is named and LUN 0 is no disk; name one in the root path, as in iscsi::::%s:%s, or give root=; the disks are %s",
+		return scsi.Unit{}, "", cause.Errorf(cause.SeveralLUNs, "no LUN is named and LUN 0 is no disk; name one in the root path, as in iscsi::::%s:%s, or give root=; the disks are %s",
 			disks[0].LUN.Short(), path.Target, listLUNs(disks))
 	case otherPresent:
-		return scsi.Unit{}, "", fmt.Errorf("there is no disk at LUN %s; the field is hexadecimal, so for LUN %d write %s; the disks are %s",
+		return scsi.Unit{}, "", cause.Errorf(cause.LUNIsDecimal, "there is no disk at LUN %s; the field is hexadecimal, so for LUN %d write %s; the disks are %s",
 			nameLUN(path.LUN), decimal, other.LUN.Short(), listLUNs(disks))
 	case present:
-		return scsi.Unit{}, "", fmt.Errorf("LUN %s is a %v, not a disk; change the root path's LUN field; the disks are %s",
+		return scsi.Unit{}, "", cause.Errorf(cause.LUNIsNoDisk, "LUN %s is a %v, not a disk; change the root path's LUN field; the disks are %s",
 			nameLUN(path.LUN), unit.Type, listLUNs(disks))
 	}
-	return scsi.Unit{}, "", fmt.Errorf("there is no LUN %s; change the root path's LUN field; the disks are %s", nameLUN(path.LUN), listLUNs(disks))
+	return scsi.Unit{}, "", cause.Errorf(cause.LUNMissing, "there is no LUN %s; change the root path's LUN field; the disks are %s", nameLUN(path.LUN), listLUNs(disks))
 }
 
 // firmwarePath returns the path of c. u-root writes the LUN of an iBFT as a

@@ -3,7 +3,6 @@ package session
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
@@ -11,10 +10,13 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/session/login"
 	"github.com/iscsiboot/iscsiboot/internal/session/samedisk"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // unserved is the error for a portal that takes the login, and then no I/O.
 type unserved struct{ error }
+
+func (u unserved) Unwrap() error { return u.error }
 
 // untilServed calls try, and again without each portal that turns out to serve
 // no I/O. try returns the one at which it logged in.
@@ -40,7 +42,7 @@ func (cfg *Config) requireService(c login.Conn, n int, choice bool, look func(in
 	for i := range n {
 		now, err := look(i)
 		if err != nil {
-			return stage.Transient(stage.Disk, stage.ExitKernel, "%s at %v: %w", c.Session.Target, c.Session.Portal, err)
+			return login.DiskFailure(c.Session.Initiator, c.Candidate, err)
 		}
 		// The judgement of a reconnect, against the disk that the boot asks for.
 		wanted := now
@@ -52,7 +54,7 @@ func (cfg *Config) requireService(c login.Conn, n int, choice bool, look func(in
 			}
 			return nil
 		} else if failure == nil {
-			failure = stage.Transient(stage.Disk, stage.ExitKernel, "%w", unserved{fmt.Errorf("LUN %s of %s is at %v, but %s; see the target's state, or name its active portal",
+			failure = stage.Transient(stage.Disk, stage.ExitKernel, "%w", unserved{cause.Errorf(cause.LUNNotReady, "LUN %s of %s is at %v, but %s; see the target's state, or name its active portal",
 				nameLUN(now.LUN), c.Session.Target, c.Session.Portal, verdict.Reason)})
 		}
 	}

@@ -178,11 +178,44 @@ type Key struct {
 	Help    string
 }
 
-// Keys lists every setting.
-func Keys() []Key {
-	list := make([]Key, len(keys))
-	for i, k := range keys {
-		list[i] = Key{Form: strings.TrimSuffix(k.name+"="+k.value, "="), Aliases: k.aliases, Help: k.help}
+// Group is the settings on one subject.
+type Group struct {
+	Title string
+	Keys  []Key
+}
+
+// Groups lists every setting.
+func Groups() []Group {
+	// A key belongs to the first of these that its name starts with.
+	subjects := []struct{ title, prefixes string }{
+		{"The target", "netroot iscsiroot rd.iscsi.initiator rd.iscsi.target. rd.iscsi.firmware rd.iscsi.bypass rd.iscsi.mp"},
+		{"The root file system", "ro rw init iscsiboot.overlay overlayroot rd.overlayfs"},
+		{"The network", "iscsiboot.interface rd.iscsi.ibft"},
+		{"Discovery", "iscsiboot.slp. iscsiboot.isns"},
+		{"The login", "rd.iscsi. iscsiboot.alias"},
+		{"Security", "iscsiboot.allow iscsiboot.believe iscsiboot.mutual iscsiboot.quarantine iscsiboot.socks iscsiboot.dhcp. iscsiboot.ipsec. iscsiboot.lock"},
+		{"The loader", "iscsiboot.entry iscsiboot.append iscsiboot.cleartext"},
+		{"The boot as a whole", "iscsiboot"},
+	}
+	const network = 2
+	groups := make([]Group, len(subjects))
+	for n, k := range keys {
+		i := slices.IndexFunc(subjects, func(s struct{ title, prefixes string }) bool {
+			return slices.ContainsFunc(strings.Fields(s.prefixes), func(prefix string) bool { return strings.HasPrefix(k.name, prefix) })
+		})
+		if n >= len(mainKeys) {
+			i = network
+		}
+		groups[i].Title = subjects[i].title
+		groups[i].Keys = append(groups[i].Keys, Key{Form: strings.TrimSuffix(k.name+"="+k.value, "="), Aliases: k.aliases, Help: k.help})
+	}
+	return groups
+}
+
+// Keys lists them without the groups.
+func Keys() (list []Key) {
+	for _, g := range Groups() {
+		list = append(list, g.Keys...)
 	}
 	return list
 }

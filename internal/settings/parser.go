@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
@@ -133,7 +134,7 @@ func (p *parser) unknown() error {
 	case why != "":
 		p.warn("ignored; %s", why)
 	case ours && !p.kernel:
-		return fmt.Errorf("%s: unknown setting %s; %s", p.word.where, p.word.key, hint(name))
+		return cause.Errorf(cause.UnknownSetting, "%s: unknown setting %s; %s", p.word.where, p.word.key, hint(name))
 	case p.source != Cmdline && !peers && p.afterSecret && p.word.hasValue:
 		return fmt.Errorf("%s: an unknown word follows a secret; put a value that has spaces in quotes", p.word.where)
 	case p.source != Cmdline && !p.word.hasValue && !peers:

@@ -3,13 +3,17 @@
 package stage
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
 	"github.com/iscsiboot/iscsiboot/internal/policy"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
+	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // The stages, as errors, progress lines and timings name them.
@@ -20,6 +24,10 @@ const (
 	Login     = "login"
 	Kernel    = "kernel"
 	Disk      = "disk"
+	Root      = "root"
+	Loader    = "loader"
+	// Usage is for the arguments of a command.
+	Usage = "usage"
 )
 
 // The exit codes of iscsiboot.
@@ -45,6 +53,46 @@ type Error struct {
 func (e *Error) Error() string { return e.Stage + ": " + progress.Plain(e.Err.Error()) }
 
 func (e *Error) Unwrap() error { return e.Err }
+
+// Cause describes the failure. One whose cause has no code gets that of its kind.
+func (e *Error) Cause() cause.Error {
+	if syntax, ok := errors.AsType[*rootpath.SyntaxError](e.Err); ok {
+		return describeSyntax(e.Err, syntax)
+	}
+	fallback := map[int]cause.Code{ExitSettings: cause.BadSetting, ExitNetwork: cause.NetworkSetup, ExitNoTarget: cause.NoTarget,
+		ExitLogin: cause.LoginRefused, ExitAuth: cause.CHAPRefused, ExitKernel: cause.Kernel}[e.ExitCode]
+	switch {
+	case e.Stage == Usage:
+		fallback = cause.Usage
+	case e.Stage == Root:
+		fallback = cause.Root
+	case e.Stage == Disk:
+		fallback = cause.Disk
+	case errors.Is(e.Err, policy.ErrForbidden):
+		fallback = cause.Forbidden
+	}
+	described := cause.Describe(e.Err, cmp.Or(fallback, cause.Other))
+	if described.Code == cause.Forbidden && described.Fix == "" {
+		described.Fix = "if the server is yours, change that setting"
+	}
+	return described
+}
+
+// describeSyntax moves the path, which is long, behind what is wrong with it.
+func describeSyntax(whole error, syntax *rootpath.SyntaxError) cause.Error {
+	path := fmt.Sprintf("root path %q: ", syntax.Path)
+	e := cause.Errorf(cause.BadRootPath, "root path: %s", strings.TrimPrefix(syntax.Error(), path))
+	if errors.Is(syntax, rootpath.ErrURL) {
+		e.Code = cause.RootPathIsURL
+	}
+	e.Code = cmp.Or(cause.Of(whole), e.Code)
+	source, _, _ := strings.Cut(whole.Error(), path)
+	e.Details = append(e.Details, source+strings.TrimSuffix(path, ": "))
+	return *e
+}
+
+// Lines is the failure as a person is shown it.
+func (e *Error) Lines() []string { return e.Cause().Lines(e.Stage + ": ") }
 
 // Transient makes an error that is worth another try.
 func Transient(stage string, code int, format string, args ...any) *Error {

@@ -25,8 +25,8 @@ type Reporter struct {
 	entered time.Time
 	spent   map[string]time.Duration
 	// awaited says what the stage waits for; failure, if any, why it still does.
-	awaited func() string
-	failure string
+	awaited func() []string
+	failure []string
 	// said holds the lines that retries would otherwise repeat.
 	said     map[string]bool
 	reminder *time.Timer
@@ -65,10 +65,13 @@ func (p *Reporter) remind() {
 	switch {
 	case p.interval == 0:
 		return
-	case p.failure != "":
-		p.log.Infof("%s (still trying after %s)", p.failure, progress.Duration(p.Elapsed()))
+	case p.failure != nil:
+		p.log.Infof("%s (still trying after %s)", p.failure[0], progress.Duration(p.Elapsed()))
+		p.more(p.failure[1:])
 	case p.awaited != nil && time.Since(p.entered) > firstReminder/2:
-		p.log.Infof("%s: waiting for %s", p.stage, p.awaited())
+		lines := p.awaited()
+		p.log.Infof("%s: waiting for %s", p.stage, lines[0])
+		p.more(lines[1:])
 	}
 	p.interval = min(2*p.interval, longestReminder)
 	p.reminder.Reset(p.interval)
@@ -79,17 +82,17 @@ func (p *Reporter) Elapsed() time.Duration { return time.Since(p.began) }
 
 // Enter starts a stage that waits for something.
 func (p *Reporter) Enter(stage, format string, args ...any) {
-	p.EnterFunc(stage, func() string { return fmt.Sprintf(format, args...) })
+	p.EnterFunc(stage, func() []string { return []string{fmt.Sprintf(format, args...)} })
 }
 
-// EnterFunc is Enter for something that changes during the wait.
-func (p *Reporter) EnterFunc(stage string, awaited func() string) {
+// EnterFunc is Enter for something that changes during the wait, and may take several lines.
+func (p *Reporter) EnterFunc(stage string, awaited func() []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.account()
 	p.stage, p.awaited = stage, awaited
 	if stage == Network || stage == Disk {
-		p.failure = "" // what went wrong before is no longer what holds us up
+		p.failure = nil // what went wrong before is no longer what holds us up
 	}
 }
 
@@ -122,22 +125,32 @@ func (p *Reporter) Note(format string, args ...any) {
 }
 
 // Retrying reports a failure that is not the end.
-func (p *Reporter) Retrying(failure error) {
+func (p *Reporter) Retrying(failure *Error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.failure = failure.Error()
-	p.say(p.failure, " (will try again)")
+	lines := failure.Lines()
+	if p.failure = lines[:2]; p.say(lines[0], " (will try again)") {
+		p.more(lines[1:])
+	}
 }
 
-func (p *Reporter) say(line, suffix string) {
+func (p *Reporter) more(lines []string) {
+	for _, line := range lines {
+		p.log.Infof("%s", line)
+	}
+}
+
+// say reports whether the line is new.
+func (p *Reporter) say(line, suffix string) bool {
 	// A peer that words each refusal anew must not use up memory.
 	const maxRemembered = 256
 	if p.said[line] {
-		return
+		return false
 	}
 	if len(p.said) >= maxRemembered {
 		clear(p.said)
 	}
 	p.said[line] = true
 	p.log.Infof("%s%s", line, suffix)
+	return true
 }

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/kmod"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 const (
@@ -36,7 +37,7 @@ type Initiator struct {
 // Open loads the drivers if need be, and connects to them.
 func Open(ctx context.Context) (*Initiator, error) {
 	if os.Geteuid() != 0 {
-		return nil, errors.New("only root can use the kernel's iSCSI initiator; iscsiboot check works without")
+		return nil, cause.Errorf(cause.NeedsRoot, "only root can use the kernel's iSCSI initiator; iscsiboot check works without")
 	}
 	// Kernels that need crc32c, even with digests off, say so in createConn.
 	_ = kmod.Load(ctx, "crc32c")

@@ -2,16 +2,16 @@ package iscsitcp
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
-	"slices"
+	"time"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/uevent"
-	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
 // Scan has the kernel add every unit that the target reports, which it does
-// not do unprompted. Their block devices may follow later; see [Session.Await].
+// not do unprompted. Their block devices may follow later; see [Unit.Await].
 func (s *Session) Scan(ctx context.Context) ([]Unit, error) {
 	host, err := s.hostDir()
 	if err != nil {
@@ -27,31 +27,36 @@ func (s *Session) Scan(ctx context.Context) ([]Unit, error) {
 	return info.Units, err
 }
 
-// Await returns the block device of a disk once its partitions are known.
-func (s *Session) Await(ctx context.Context, lun rootpath.LUN) (string, error) {
+// Await returns the block device of a disk once its partitions are known. It gives up when
+// patience has passed and no block device has appeared, since the kernel makes them all at once.
+func (u Unit) Await(ctx context.Context, patience time.Duration) (string, error) {
 	events, err := uevent.Listen()
 	if err != nil {
 		return "", err
 	}
 	defer events.Close()
-	for {
-		info, err := Describe(s.ID)
-		if err != nil {
-			return "", err
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stalled, appeared := time.AfterFunc(patience, cancel), make(chan struct{}, 1)
+	defer stalled.Stop()
+	go func() {
+		for e, err := events.Next(ctx); err == nil; e, err = events.Next(ctx) {
+			if e.Concerns("block") && stalled.Reset(patience) && len(appeared) == 0 {
+				appeared <- struct{}{}
+			}
 		}
-		why := "the sd driver made no block device for it; see the kernel's log"
-		if i := slices.IndexFunc(info.Units, func(u Unit) bool { return u.LUN == lun }); i >= 0 && info.Units[i].Device != "" {
-			device := info.Units[i].Device
-			err := interruptible(ctx, func() error { return settle(device) })
-			if err == nil {
+	}()
+	for {
+		why := errors.New("the sd driver made no block device for it; see the kernel's log")
+		if device := describeUnit(u.dir).Device; device != "" {
+			if why = interruptible(ctx, func() error { return settle(device) }); why == nil {
 				return device, nil
 			}
-			why = err.Error()
 		}
-		for e := (uevent.Event{}); !e.Concerns("block"); {
-			if e, err = events.Next(ctx); err != nil {
-				return "", fmt.Errorf("LUN %s is not ready: %s", lun.Short(), why)
-			}
+		select {
+		case <-appeared:
+		case <-ctx.Done():
+			return "", fmt.Errorf("LUN %s is not ready: %w", u.LUN.Short(), why)
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/iscsi"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // Transport is an [iscsi.Transport] through a session whose socket the kernel
@@ -51,10 +52,11 @@ func interruptible(ctx context.Context, call func() error) error {
 	case err := <-done:
 		return err
 	case <-ctx.Done():
-		if cause := context.Cause(ctx); errors.As(cause, new(Broken)) {
-			return fmt.Errorf("%w; see the target's log", cause)
+		if broken := context.Cause(ctx); errors.As(broken, new(Broken)) {
+			// Full packets that are lost end in the kernel's timeouts, as a hung target does.
+			return cause.Errorf(cause.TargetStalls, "%w; see the target's log", broken)
 		}
-		return errors.New("the target does not answer SCSI commands; see its log, and check that the MTU is the same along the path")
+		return cause.Errorf(cause.TargetStalls, "the target does not answer SCSI commands; see its log")
 	}
 }
 

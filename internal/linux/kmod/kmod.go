@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // Load loads modules, given by name or alias, with their dependencies. One that
@@ -53,10 +54,10 @@ func modprobe(ctx context.Context, name string) error {
 	programs := []string{"modprobe", "/sbin/modprobe", "/usr/sbin/modprobe"}
 	i := slices.IndexFunc(programs, func(p string) bool { _, err := exec.LookPath(p); return err == nil })
 	if i < 0 {
-		return fmt.Errorf("cannot load kernel module %s: there is no modprobe; install kmod, or append an image from iscsiboot-mkinitramfs --agent none to the initramfs", name)
+		return cause.Errorf(cause.NoModule, "cannot load kernel module %s: there is no modprobe; install kmod, or append an image from iscsiboot-mkinitramfs --agent none to the initramfs", name)
 	}
 	if err := run(ctx, programs[i], "--", name); err != nil {
-		return fmt.Errorf("cannot load kernel module %s (%w); install the modules of Linux %s, or add it to the initramfs", name, err, release())
+		return cause.Errorf(cause.NoModule, "cannot load kernel module %s (%w); install the modules of Linux %s, or add it to the initramfs", name, err, release())
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // loader loads the modules of an image.
@@ -55,7 +56,7 @@ func (l *loader) loadAny(ctx context.Context, name string) error {
 func (l *loader) loadAlias(ctx context.Context, name string, parents []string) error {
 	modules := l.index.Resolve(name)
 	if len(modules) == 0 {
-		return fmt.Errorf("kernel module %s is not in this image; add it to --modules of iscsiboot-mkinitramfs", name)
+		return cause.Errorf(cause.NoModule, "kernel module %s is not in this image; add it to --modules of iscsiboot-mkinitramfs", name)
 	}
 	if slices.ContainsFunc(modules, l.present) {
 		return nil
@@ -98,10 +99,10 @@ func (l *loader) load(ctx context.Context, name string, parents []string) error 
 	}
 	if err := l.insert(name, l.options.parameters[name]); err != nil {
 		if running := release(); running != l.index.Kernel {
-			return fmt.Errorf("cannot load kernel module %s (%w): this image is for Linux %s, but %s is running; build it with --kernel-version %[4]s",
+			return cause.Errorf(cause.NoModule, "cannot load kernel module %s (%w): this image is for Linux %s, but %s is running; build it with --kernel-version %[4]s",
 				name, err, l.index.Kernel, running)
 		}
-		return fmt.Errorf("cannot load kernel module %s: %w; the kernel log may say why", name, err)
+		return cause.Errorf(cause.NoModule, "cannot load kernel module %s: %w; the kernel log may say why", name, err)
 	}
 	for _, soft := range m.After {
 		_ = l.loadAlias(ctx, soft, parents)

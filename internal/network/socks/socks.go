@@ -67,7 +67,7 @@ func (p Proxy) Connect(ctx context.Context, conn net.Conn, target rootpath.Porta
 	case strings.Contains(reason, "version"):
 		return errors.New("this is no SOCKS5 proxy")
 	}
-	return fmt.Errorf("no answer from the proxy: %w", failure.Err)
+	return fmt.Errorf("no answer from the proxy; check iscsiboot.socks; %w", failure.Err)
 }
 
 // dialed gives the library a connection that exists.

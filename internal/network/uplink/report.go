@@ -15,6 +15,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/network/netspec"
 	"github.com/iscsiboot/iscsiboot/internal/network/rtnl"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // maxListed keeps Pending readable on a host with hundreds of interfaces.
@@ -26,14 +27,13 @@ type view struct {
 	uplink      *Uplink // nil until it is ready
 	boot, spare bool
 	ours        bool      // we configure it
-	taken       bool      // the obstacle is another host with its address
 	expected    bool      // others wait for it
 	lagsUntil   time.Time // see Set.Lag
 	slaac       []netip.Prefix
 	dns         []netip.Addr
 	domains     []string
 
-	obstacle, advice string // what is in the way, and what to try
+	obstacle Obstacle
 	// exchange4 and exchange6 say what DHCP is waiting for.
 	exchange4, exchange6 string
 	// status6 is set where IPv6 matters, to what keeps it from an address.
@@ -41,51 +41,80 @@ type view struct {
 	matters6 bool
 }
 
-// Pending says what is still awaited on each interface, then what to try. It
-// is empty when nothing is.
-func (s *Set) Pending() string {
+// Obstacle is what keeps one card from being ready. Card is empty if there is none.
+type Obstacle struct {
+	Code      cause.Code
+	Card      string
+	What, Fix string
+}
+
+// Obstacles is empty when nothing is awaited.
+func (s *Set) Obstacles() (all []Obstacle) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	awaited := slices.Clone(s.faults)
-	var advice []string
-	add := func(what, try string) {
-		awaited = append(awaited, what)
-		if try != "" && !slices.Contains(advice, try) {
-			advice = append(advice, try)
-		}
+	for _, fault := range s.faults {
+		all = append(all, Obstacle{Code: cause.NetworkSetup, What: fault})
 	}
 	for _, name := range s.missing {
-		add(fmt.Sprintf("%s does not exist (there are: %s)", name, cmp.Or(s.links.describe(true), "none")), "check the name, and that its driver is in the image")
+		all = append(all, Obstacle{cause.UnknownInterface, "", fmt.Sprintf("%s does not exist (there are: %s)", name, cmp.Or(s.links.describe(true), "none")),
+			"check the name, and that its driver is in the image"})
 	}
-	if len(awaited)+len(s.workers) == 0 {
-		there := s.links.describe(false)
-		if there == "" {
-			return "no network interface exists; is its driver in the image?"
+	if len(all)+len(s.workers) == 0 {
+		what := "no network interface exists"
+		if there := s.links.describe(false); there != "" {
+			what = "no Ethernet interface exists outside a bridge or bond (there are: " + there + ")"
 		}
-		return progress.Plain("no Ethernet interface exists outside a bridge or bond (there are: " + there + "); is its driver in the image?")
+		return []Obstacle{{cause.NoInterface, "", what, "add its driver to the image"}}
 	}
 	for _, w := range s.ordered() {
 		const checkDHCP = "check that a DHCP server or relay serves this network, and read its log"
 		v := &w.shown
-		if v.exchange4 != "" && !v.taken {
-			add(v.name+": "+v.exchange4, checkDHCP)
-		} else if v.obstacle != "" {
-			add(v.name+": "+v.obstacle, v.advice)
+		add := func(code cause.Code, what, fix string) {
+			all = append(all, Obstacle{code, v.name, v.name + ": " + what, fix})
+		}
+		if v.exchange4 != "" && v.obstacle.Code != cause.AddressTaken {
+			add(cause.NoLease, v.exchange4, checkDHCP)
+		} else if v.obstacle.What != "" {
+			add(v.obstacle.Code, v.obstacle.What, v.obstacle.Fix)
 		}
 		if v.status6 != "" {
-			add(v.name+": "+v.status6, "check the IPv6 router, or give a static address in ip=")
+			add(cause.NoIPv6, v.status6, "check the IPv6 router, or give a static address in ip=")
 		}
 		if v.matters6 && v.exchange6 != "" {
-			add(v.name+": "+v.exchange6, checkDHCP)
+			add(cause.NoIPv6, v.exchange6, checkDHCP)
+		}
+	}
+	return all
+}
+
+// Pending has the obstacles in one line, and then what to try.
+func (s *Set) Pending() string {
+	var awaited, advice []string
+	for _, o := range s.Obstacles() {
+		if awaited = append(awaited, o.What); o.Fix != "" && !slices.Contains(advice, o.Fix) {
+			advice = append(advice, o.Fix)
 		}
 	}
 	return progress.Plain(strings.Join(append(progress.Abridge(awaited, maxListed), advice...), "; "))
 }
 
+// Unleased returns a card that has carrier but no lease yet, or "".
+func (s *Set) Unleased() string {
+	obstacles := s.Obstacles()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.ordered() {
+		if v := &w.shown; v.uplink == nil && slices.ContainsFunc(obstacles, func(o Obstacle) bool { return o.Card == v.name && o.Code == cause.NoLease }) {
+			return v.name
+		}
+	}
+	return ""
+}
+
 // publish shows the worker's state, after the progress line that it calls for.
 func (w *worker) publish() {
 	uplink, expected := w.uplink(), w.expected()
-	obstacle, advice := w.obstacle(uplink != nil)
+	obstacle := w.obstacle(uplink != nil)
 	matters6 := w.set.cfg.Need6 || !w.plan.dhcp4 || w.router.advert != nil
 	var lagsUntil time.Time
 	var status6 string
@@ -108,8 +137,7 @@ func (w *worker) publish() {
 		w.set.announce()
 	}
 	v.name, v.uplink, v.boot, v.spare, v.expected, v.lagsUntil = w.link.Name, uplink, w.plan.boot, w.plan.spare, expected, lagsUntil
-	v.taken = w.conflict() != ""
-	v.obstacle, v.advice, v.status6, v.matters6, v.slaac = obstacle, advice, status6, matters6, w.record.SLAAC
+	v.obstacle, v.status6, v.matters6, v.slaac = obstacle, status6, matters6, w.record.SLAAC
 }
 
 // showExchange shows what an exchange waits for, unless it has been abandoned.
@@ -125,35 +153,35 @@ func (w *worker) showExchange(ctx context.Context, c *client, what string) {
 	}
 }
 
-func (w *worker) obstacle(ready bool) (obstacle, advice string) {
+func (w *worker) obstacle(ready bool) Obstacle {
 	failure, foreign := cmp.Or(w.setUp.failure, w.v4.failure), w.foreign()
 	switch {
 	case ready && (failure == nil || w.denied):
-		return "", ""
+		return Obstacle{}
 	case w.conflict() != "":
-		return w.conflict(), "give one of the two another address, or set iscsiboot.probe=0 if a router answers for every address"
+		return Obstacle{cause.AddressTaken, "", w.conflict(), "give one of the two another address, or set iscsiboot.probe=0 if a router answers for every address"}
 	case w.denied:
-		return "root is needed to configure it", "run as root, or give it an address first"
+		return Obstacle{cause.NeedsRoot, "", "root is needed to configure it", "run as root, or give it an address first"}
 	case errors.Is(w.v4.failure, unix.EAFNOSUPPORT):
-		return "the kernel has no packet sockets, which DHCP needs", "load the af_packet module"
+		return Obstacle{cause.NetworkSetup, "", "the kernel has no packet sockets, which DHCP needs", "load the af_packet module"}
 	case failure != nil && !w.link.Up:
-		return failure.Error(), "look in the kernel log for missing firmware"
+		return Obstacle{cause.NetworkSetup, "", failure.Error(), "look in the kernel log for missing firmware"}
 	case failure != nil:
-		return failure.Error(), ""
+		return Obstacle{cause.NetworkSetup, "", failure.Error(), ""}
 	case !w.link.Up && foreign:
-		return "has an address but is down", "bring it up, or remove the address to use DHCP"
+		return Obstacle{cause.NetworkSetup, "", "has an address but is down", "bring it up, or remove the address to use DHCP"}
 	case w.link.Master != 0 && !foreign:
-		return "is a port of a bridge or bond", "name the bridge or bond instead"
+		return Obstacle{cause.NetworkSetup, "", "is a port of a bridge or bond", "name the bridge or bond instead"}
 	case !w.link.Ethernet && !foreign && w.plan.static == nil:
-		return "has no address, and DHCP needs Ethernet", "give it an address first"
+		return Obstacle{cause.NetworkSetup, "", "has no address, and DHCP needs Ethernet", "give it an address first"}
 	case !w.link.Carrier && (foreign || !w.plan.passive):
-		return "no carrier", "check the cable and the switch port"
+		return Obstacle{cause.NoCarrier, "", "no carrier", "check the cable and the switch port"}
 	case w.plan.dhcp4:
-		return "waiting for DHCP", ""
+		return Obstacle{cause.NoLease, "", "waiting for DHCP", ""}
 	case w.plan.v6 == netspec.Default && w.plan.static == nil && !foreign:
-		return "has no address, and ip= gives it none", "check ip="
+		return Obstacle{cause.NetworkSetup, "", "has no address, and ip= gives it none", "check ip="}
 	}
-	return "", ""
+	return Obstacle{}
 }
 
 // status6 says why an interface has no IPv6 address, if it should have one.

@@ -2,6 +2,7 @@
 package login
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,8 @@ type Network interface {
 	Dial(ctx context.Context, from rootpath.Name, to rootpath.Portal, netdev string, only bool) (*net.TCPConn, error)
 	// Proxied says that the peer of a socket is not the portal.
 	Proxied() bool
+	// PathMTU tests the way of a connection with full packets.
+	PathMTU(ctx context.Context, socket *net.TCPConn) (int, error)
 	// HasChanged says that what could not be reached may be by now.
 	HasChanged() bool
 }
@@ -147,20 +150,31 @@ func (l *Client) Patience(ctx context.Context, lastResort bool) time.Duration {
 	return l.Settings.Patience << min(l.silences.Load(), maxDoublings)
 }
 
+// Failure says with whom an exchange went wrong.
+type Failure struct {
+	Initiator rootpath.Name
+	Candidate Candidate
+	Err       error
+}
+
+func (f *Failure) Error() string {
+	who := string(f.Initiator)
+	if user := f.Candidate.Credentials.User; user != "" {
+		who += fmt.Sprintf(" (CHAP user %q)", user)
+	}
+	return fmt.Sprintf("%s at %v as %s: %v", cmp.Or(f.Candidate.Target, "SendTargets"), f.Candidate.Portal, who, f.Err)
+}
+
+func (f *Failure) Unwrap() error { return f.Err }
+
 // Explain gives the failure of a login to c its stage and exit code.
 func Explain(initiator rootpath.Name, c Candidate, err error) *stage.Error {
 	var e *stage.Error
 	if errors.As(err, &e) {
 		return e
 	}
-	who := string(initiator)
-	if user := c.Credentials.User; user != "" {
-		who += fmt.Sprintf(" (CHAP user %q)", user)
-	}
-	if c.Target == "" {
-		e = stage.Transient(stage.Discovery, stage.ExitLogin, "SendTargets at %v as %s: %w", c.Portal, who, err)
-	} else {
-		e = stage.Transient(stage.Login, stage.ExitLogin, "%s at %v as %s: %w", c.Target, c.Portal, who, err)
+	if e = (&stage.Error{Stage: stage.Login, ExitCode: stage.ExitLogin, Err: &Failure{initiator, c, err}}); c.Target == "" {
+		e.Stage = stage.Discovery
 	}
 	if e.Final = iscsi.Final(err); errors.Is(err, iscsi.ErrAuth) || errors.Is(err, policy.ErrForbidden) || errors.Is(err, socks.ErrAuth) {
 		e.ExitCode, e.Final = stage.ExitAuth, true
@@ -187,6 +201,11 @@ func (c Conn) Address() rootpath.Portal {
 	}
 	remote := c.Socket.RemoteAddr().(*net.TCPAddr).AddrPort()
 	return rootpath.Portal{Host: remote.Addr().Unmap().String(), Port: remote.Port()}
+}
+
+// DiskFailure gives the failure of a SCSI command at c its context.
+func DiskFailure(initiator rootpath.Name, c Candidate, err error) error {
+	return stage.Transient(stage.Disk, stage.ExitKernel, "%w", &Failure{initiator, c, err})
 }
 
 // Persistent is where the next login should start: an address if possible,

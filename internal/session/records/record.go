@@ -14,6 +14,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
 	"github.com/iscsiboot/iscsiboot/internal/linux/rundir"
 	"github.com/iscsiboot/iscsiboot/rootpath"
@@ -49,6 +51,8 @@ type Record struct {
 	Reconnects int `json:"reconnects"`
 	// Problem says why the path is down.
 	Problem string `json:"problem"`
+	// DownSince is when that began, in seconds of [Uptime]: the clock may have been set since.
+	DownSince int64 `json:"down_since,omitempty"`
 	// Blocks are those of the last try.
 	Blocks []Block `json:"blocks,omitempty"`
 	// Address is where the last connection went, after DNS and redirects.
@@ -58,6 +62,14 @@ type Record struct {
 	file string
 	// saved is what was last written there.
 	saved []byte
+}
+
+// Uptime counts the seconds since the host started.
+func Uptime() int64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel has this clock
+	seconds, _ := now.Unix()
+	return seconds
 }
 
 // Content is what was last seen on a disk whose identifiers prove nothing.

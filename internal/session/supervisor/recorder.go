@@ -50,6 +50,11 @@ func (p *Path) record(ctx context.Context, own records.Record) {
 // publish says why the path is down, or that it is not.
 func (p *Path) publish(problem string, blocks []records.Block) {
 	if problem == "" || problem != p.Record.Problem || !slices.Equal(blocks, p.Record.Blocks) {
+		if problem == "" {
+			p.Record.DownSince = 0
+		} else if p.Record.DownSince == 0 {
+			p.Record.DownSince = records.Uptime()
+		}
 		p.Record.Problem, p.Record.Blocks = problem, blocks
 		p.recorder.latest.Store(new(*p.Record))
 		p.recorder.wake.ring()

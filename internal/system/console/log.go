@@ -3,14 +3,17 @@
 package console
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"strings"
 	"unicode/utf8"
 
+	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 )
 
 // Levels of the kernel log.
@@ -27,6 +30,29 @@ const (
 
 // Error writes a line that shows even on a quiet boot.
 func Error(line string) { write(levelError, line) }
+
+// Failure is an error that has been laid out already, by the process that met it.
+type Failure []string
+
+func (f Failure) Error() string { return strings.Join(f, ";") }
+
+// Lay puts the cause first and the fix second.
+func Lay(err error) Failure {
+	if laid, ok := errors.AsType[Failure](err); ok {
+		return laid
+	} else if failure, ok := errors.AsType[*boot.Error](err); ok {
+		return failure.Lines()
+	}
+	return cause.Describe(err, cause.Other).Lines("")
+}
+
+// Fail reports err under a heading.
+func Fail(heading string, err error) {
+	for _, line := range Lay(err) {
+		Error(heading + line)
+		heading = ""
+	}
+}
 
 // Info writes a line of progress.
 func Info(line string) { write(levelInfo, line) }

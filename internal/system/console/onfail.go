@@ -20,14 +20,16 @@ var ErrLogged = errors.New("logged")
 // Choice is a failure that another of the loader's entries may mend.
 type Choice struct {
 	// Reason is empty if nothing has failed, and the operator is just to be asked.
-	Reason string
+	Reason Failure
 	// Entries are lines to show.
 	Entries []string
 }
 
 func (c *Choice) Error() string {
-	return cmp.Or(c.Reason, "an entry is to be chosen (iscsiboot.entry=prompt)")
+	return cmp.Or(c.Reason.Error(), "an entry is to be chosen (iscsiboot.entry=prompt)")
 }
+
+func (c *Choice) Unwrap() error { return c.Reason }
 
 // KeepTrying calls try until it works, or ctx ends. After each failure it does
 // what onFail says, which is the value of iscsiboot.onfail. Both get the words
@@ -38,11 +40,11 @@ func KeepTrying(ctx context.Context, try func(typed []string) error, onFail func
 	for {
 		failure := withoutPanic(func() error { return try(typed) })
 		choice := &Choice{}
-		asks := errors.As(failure, &choice) && choice.Reason == ""
+		asks := errors.As(failure, &choice) && choice.Reason == nil
 		if failure == nil {
 			return nil
 		} else if !errors.Is(failure, ErrLogged) && !asks {
-			Error("boot failed: " + failure.Error())
+			Fail("boot failed: ", failure)
 		}
 		answered := false
 		if err := withoutPanic(func() (err error) {

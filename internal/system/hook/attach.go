@@ -16,6 +16,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/boot"
 	"github.com/iscsiboot/iscsiboot/internal/linux/rundir"
 	"github.com/iscsiboot/iscsiboot/internal/linux/uevent"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/internal/system/console"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
 	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
@@ -91,7 +92,7 @@ func (h hook) attachOnce(ctx context.Context, typed []string) (root string, err 
 		}, rundir.Path+"/trial")
 	}
 	if err != nil {
-		return "", fmt.Errorf("root: %w", err)
+		return "", &boot.Error{Stage: stage.Root, Err: err}
 	}
 	return root, nil
 }
@@ -109,9 +110,9 @@ func Attach(ctx context.Context, typed []string) (*boot.Disk, error) {
 	}
 	if err != nil {
 		if rootfs.IsLocal(h.Root) {
-			console.Error("warning: " + err.Error())
+			console.Fail("warning: ", err)
 		} else {
-			console.Error("boot failed: " + err.Error())
+			console.Fail("boot failed: ", err)
 		}
 		_ = os.Stderr.Close() // the console has had it once
 	}

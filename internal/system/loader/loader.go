@@ -5,7 +5,6 @@ package loader
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -20,6 +19,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/session"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/internal/stage"
+	"github.com/iscsiboot/iscsiboot/internal/stage/cause"
 	"github.com/iscsiboot/iscsiboot/internal/system/console"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
 	"github.com/iscsiboot/iscsiboot/internal/system/loader/menu"
@@ -28,12 +28,13 @@ import (
 )
 
 func failure(code int, err error) error {
-	return &boot.Error{Stage: "loader", ExitCode: code, Err: err}
+	return &boot.Error{Stage: stage.Loader, ExitCode: code, Err: err}
 }
 
 // NoKernel is the error for a place that has nothing to start.
 func NoKernel(where string) error {
-	return failure(stage.ExitKernel, fmt.Errorf("found no kernel: no grub.cfg, loader/entries or extlinux.conf names one, and there is no /boot/vmlinuz-*, in %s", where))
+	return failure(stage.ExitKernel, cause.Errorf(cause.NoKernel, "found no kernel; check the LUN, or install a kernel on it; "+
+		"no grub.cfg, loader/entries or extlinux.conf names one, and there is no /boot/vmlinuz-*, in %s", where))
 }
 
 // Boot returns only on failure. It has then logged out.
@@ -45,7 +46,7 @@ func Boot(ctx context.Context, cfg boot.Config) error {
 	if err != nil {
 		return &boot.Error{Stage: stage.Settings, ExitCode: stage.ExitSettings, Err: err}
 	} else if err := s.Policy.CheckHandOver(); err != nil {
-		return failure(stage.ExitAuth, err)
+		return failure(stage.ExitAuth, cause.Errorf(cause.Forbidden, "%w", err))
 	}
 	log := console.Progress(s.Verbose)
 	stop, err := pid1.StartDrivers(ctx, s.RootFSType, log)
@@ -120,11 +121,11 @@ func load(ctx context.Context, s *settings.Settings, disk *boot.Disk, log progre
 	}
 	wanted := s.Policy.Loader
 	if wanted.Entry == settings.AskForEntry && !s.Policy.Lock {
-		return choice(m, "")
+		return choice(m, nil)
 	}
 	first, err := m.Find(wanted.Entry)
 	if err != nil {
-		return choice(m, "iscsiboot.entry: "+err.Error())
+		return choice(m, cause.Errorf(cause.UnknownEntry, "%w", err))
 	}
 	if disk.Shared {
 		log.Infof("warning: this disk is offered to any host, and two hosts that write to it destroy it; its own system must keep its root read-only")
@@ -143,7 +144,7 @@ func load(ctx context.Context, s *settings.Settings, disk *boot.Disk, log progre
 		log.Infof("loader: entry %d, %s: %v (%s)", n, e.Title, e.Kernel, progress.Duration(time.Since(start)))
 		return nil
 	}
-	return choice(m, "no entry loads: "+strings.Join(progress.Abridge(slices.Compact(reasons), 3), "; "))
+	return choice(m, cause.Errorf(cause.NoEntryLoads, "no entry loads; install the kernel again; %s", strings.Join(progress.Abridge(slices.Compact(reasons), 3), "; ")))
 }
 
 func readMenu(ctx context.Context, found *rootfs.Inspection, log progress.Log) (menu.Menu, error) {
@@ -167,10 +168,14 @@ func readMenu(ctx context.Context, found *rootfs.Inspection, log progress.Log) (
 }
 
 // choice is a failure after which the prompt offers the entries. Without a reason it just asks.
-func choice(m menu.Menu, reason string) error {
-	c := &console.Choice{Reason: reason}
+func choice(m menu.Menu, reason *cause.Error) error {
+	c := &console.Choice{}
 	for _, e := range List(m) {
 		c.Entries = append(c.Entries, e.Lines()[0])
 	}
-	return failure(stage.ExitKernel, c)
+	if reason == nil {
+		return failure(stage.ExitKernel, c)
+	}
+	c.Reason = console.Lay(failure(stage.ExitKernel, reason))
+	return failure(stage.ExitKernel, reason.Instead(c))
 }

@@ -4,7 +4,6 @@ package pid1
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -69,7 +68,7 @@ func bootOnce(program string, typed []string) error {
 	if json.NewDecoder(channel).Decode(&report) != nil {
 		return awaitEnd(worker)
 	}
-	err = errors.New(report.Error)
+	err = report.Failure
 	if report.Choice != nil {
 		err = report.Choice
 	} else if report.Init != "" {

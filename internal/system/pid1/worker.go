@@ -18,6 +18,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session/supervisor"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
+	"github.com/iscsiboot/iscsiboot/internal/stage"
 	"github.com/iscsiboot/iscsiboot/internal/system/console"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
 	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
@@ -30,9 +31,9 @@ const workerPrefix = "@worker/"
 
 // workerReport is the one message from the worker to PID 1.
 type workerReport struct {
-	Init  string // the program to run; newRoot is mounted
-	Error string
-	// Choice stands in for Error if there are entries to choose from.
+	Init    string // the program to run; newRoot is mounted
+	Failure console.Failure
+	// Choice stands in for that if there are entries to choose from.
 	Choice *console.Choice
 }
 
@@ -48,7 +49,7 @@ func Work(try func(typed []string) error) int {
 	if json.NewDecoder(channel).Decode(&typed) == nil {
 		err := try(typed)
 		choice, _ := errors.AsType[*console.Choice](err)
-		_ = json.NewEncoder(channel).Encode(workerReport{Error: err.Error(), Choice: choice})
+		_ = json.NewEncoder(channel).Encode(workerReport{Failure: console.Lay(err), Choice: choice})
 	}
 	return 1
 }
@@ -73,7 +74,7 @@ func RunWorker() int {
 		}
 	}
 	if report.Init, err = attachAndMount(context.Background(), typed, attached); err != nil {
-		report.Error = err.Error()
+		report.Failure = console.Lay(err)
 	}
 	if json.NewEncoder(channel).Encode(report) != nil || err != nil {
 		return 1
@@ -100,7 +101,7 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 	start := time.Now()
 	s, err := settings.Load(settings.Sources{Boot: true, Flags: typed})
 	if err != nil {
-		return "", fmt.Errorf("settings: %w", err)
+		return "", &boot.Error{Stage: stage.Settings, ExitCode: stage.ExitSettings, Err: err}
 	}
 	log := console.Progress(s.Verbose)
 	stop, err := StartDrivers(ctx, s.RootFSType, log)
@@ -129,7 +130,7 @@ func attachAndMount(ctx context.Context, typed []string, attached func(*boot.Dis
 	}
 	init, err := rootfs.Mount(ctx, root, newRoot)
 	if err != nil {
-		return "", fmt.Errorf("root: %w", err)
+		return "", &boot.Error{Stage: stage.Root, Err: err}
 	}
 	return init, nil
 }

@@ -99,7 +99,7 @@ func (m Menu) Find(wanted string) (int, error) {
 		}
 		titles = append(titles, fmt.Sprintf("%d %q", i, e.Title))
 	}
-	return 0, fmt.Errorf("there is no entry %q; there is %s", wanted, progress.List(titles))
+	return 0, fmt.Errorf("there is no entry %q; set iscsiboot.entry to one of these; %s", wanted, progress.List(titles))
 }
 
 // Order lists the entries to try: first, and then those after and before it. Of the others it
