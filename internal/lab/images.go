@@ -31,11 +31,11 @@ type Boot struct {
 // Boot starts the guest and returns without waiting for it.
 func (l *Lab) Boot(b Boot) *Guest {
 	l.t.Helper()
-	return l.Guest(b.Machine, l.image(b), b.Cmdline)
+	return l.Guest(b.Machine, l.Image(b), b.Cmdline)
 }
 
-// image returns the path of b's initramfs.
-func (l *Lab) image(b Boot) string {
+// Image returns the path of b's initramfs.
+func (l *Lab) Image(b Boot) string {
 	l.t.Helper()
 	k := KernelFor(l.t, b.Arch)
 	builder := Binary(l.t, "iscsiboot-mkinitramfs")

@@ -15,11 +15,17 @@ const ipxeROM = "/usr/lib/ipxe/qemu/pxe-virtio.rom"
 // and an image from iscsiboot-mkinitramfs.
 func (h *Host) IPXE(commands, cmdline string) *Guest {
 	h.t.Helper()
+	h.ServeKernel(commands, h.lab.Image(Boot{}), cmdline)
+	return h.lab.BIOSWithIPXE()
+}
+
+// BIOSWithIPXE starts a guest that does what [Host.ServeIPXE] says.
+func (l *Lab) BIOSWithIPXE() *Guest {
+	l.t.Helper()
 	if _, err := os.Stat(ipxeROM); err != nil {
-		h.t.Fatalf("%v; install the Debian package ipxe-qemu", err)
+		l.t.Fatalf("%v; install the Debian package ipxe-qemu", err)
 	}
-	h.serveKernel(commands, cmdline)
-	return h.lab.Guest(Machine{
+	return l.Guest(Machine{
 		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
 		start: []string{"-machine", "graphics=off"}, QEMU: []string{"-set", "device.nic0.romfile=" + ipxeROM},
 	}, "", "")
@@ -28,7 +34,7 @@ func (h *Host) IPXE(commands, cmdline string) *Guest {
 // IPXEUnderUEFI is IPXE for a guest whose firmware is OVMF.
 func (h *Host) IPXEUnderUEFI(commands, cmdline string) *Guest {
 	h.t.Helper()
-	h.serveKernel(commands, "initrd=initrd "+cmdline)
+	h.ServeKernel(commands, h.lab.Image(Boot{}), "initrd=initrd "+cmdline)
 	return h.lab.OVMFWithIPXE()
 }
 
@@ -38,10 +44,11 @@ func (l *Lab) OVMFWithIPXE() *Guest {
 	return l.Guest(Machine{MiB: 1024, start: append(l.ovmf(), "-kernel", Package(l.t, "ipxe")+"/boot/ipxe.efi")}, "", "")
 }
 
-func (h *Host) serveKernel(commands, cmdline string) {
+// ServeKernel is ServeIPXE for a script that runs commands, and then loads Debian's kernel and image.
+func (h *Host) ServeKernel(commands, image, cmdline string) {
 	h.t.Helper()
 	dir := h.ServeIPXE("#!ipxe\n" + commands + "\nkernel vmlinuz " + KernelWords + " " + cmdline + "\ninitrd initrd\nboot\n")
-	check(h.t, os.Symlink(h.lab.image(Boot{}), filepath.Join(dir, "initrd")))
+	check(h.t, os.Symlink(image, filepath.Join(dir, "initrd")))
 	check(h.t, os.Symlink(DebianKernel(h.t).Vmlinuz, filepath.Join(dir, "vmlinuz")))
 }
 

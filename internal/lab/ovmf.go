@@ -122,7 +122,7 @@ func (l *Lab) SystemPartition(cmdline string) string {
 	mtools("mmd", "::EFI", "::EFI/BOOT", "::loader", "::loader/entries")
 	mtools("mcopy", Package(l.t, "systemd-boot-efi")+"/usr/lib/systemd/boot/efi/systemd-bootx64.efi", "::EFI/BOOT/BOOTX64.EFI")
 	mtools("mcopy", DebianKernel(l.t).Vmlinuz, "::vmlinuz")
-	mtools("mcopy", l.image(Boot{}), "::initrd")
+	mtools("mcopy", l.Image(Boot{}), "::initrd")
 	mtools("mcopy", l.File("lab.conf", "linux /vmlinuz\ninitrd /initrd\noptions "+KernelWords+" "+cmdline+"\n"), "::loader/entries/lab.conf")
 	return disk
 }

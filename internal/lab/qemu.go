@@ -112,22 +112,30 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	return &Guest{l.t, vm}
 }
 
-// accelerator picks the instruction clock on request, or else KVM if the processor supports it: some virtual machines
-// have a /dev/kvm that opens but cannot run an ordinary kernel.
+// accelerator picks the instruction clock on request, or else KVM.
 func accelerator() []string {
 	if os.Getenv("ISCSIBOOT_LAB_ICOUNT") != "" {
 		return []string{"-accel", "tcg", "-icount", "shift=0"}
 	}
+	if HasKVM() {
+		return []string{"-accel", "kvm", "-cpu", "host"}
+	}
+	return []string{"-accel", "tcg"}
+}
+
+// HasKVM reports whether guests can use it. Some virtual machines have a /dev/kvm that
+// opens but cannot run an ordinary kernel.
+func HasKVM() bool {
 	cpuinfo, _ := os.ReadFile("/proc/cpuinfo")
 	flags := strings.Fields(string(cpuinfo))
 	capable := slices.Contains(flags, "vmx") || slices.Contains(flags, "svm")
 	if capable && os.Getenv("ISCSIBOOT_LAB_NO_KVM") == "" {
 		if kvm, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0); err == nil {
 			kvm.Close()
-			return []string{"-accel", "kvm", "-cpu", "host"}
+			return true
 		}
 	}
-	return []string{"-accel", "tcg"}
+	return false
 }
 
 // bootSlot waits until fewer than two guests are booting, counting those of

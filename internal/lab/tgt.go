@@ -6,6 +6,7 @@ import (
 	"net"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -121,6 +122,14 @@ func (d *Tgt) Kill() Result {
 	d.host.t.Helper()
 	d.running = false
 	return d.Process.Kill()
+}
+
+// DropConnection closes that of the first target's newest session.
+func (d *Tgt) DropConnection() {
+	d.host.t.Helper()
+	sessions := strings.Split(d.Admin("--mode", "conn", "--op", "show", "--tid", "1"), "Session: ")
+	newest, _, _ := strings.Cut(sessions[len(sessions)-1], "\n")
+	d.Admin("--mode", "conn", "--op", "delete", "--tid", "1", "--sid", newest, "--cid", "0")
 }
 
 // Freeze stops tgtd as a hung server would: its TCP still answers.

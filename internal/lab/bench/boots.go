@@ -1,157 +1,129 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
-	"os"
-	"slices"
-	"strconv"
 	"strings"
 
+	"github.com/iscsiboot/iscsiboot/internal/ibft/ibfttest"
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
 
 const (
-	ours           = "iscsiboot"
-	oursByName     = "iscsiboot, by SLP name"
-	oursByList     = "iscsiboot, by SLP boot list"
-	busybox        = "busybox, udhcpc and iscsistart"
-	initramfsTools = "initramfs-tools with open-iscsi"
-	dracutStock    = "dracut with its iscsi module"
-	dracutOurs     = "dracut with iscsiboot"
+	ours         = "iscsiboot"
+	oursByName   = "iscsiboot, by SLP name"
+	oursByList   = "iscsiboot, by SLP boot list"
+	oursByISNS   = "iscsiboot, by iSNS"
+	oursByIBFT   = "iscsiboot, by iBFT"
+	oursByDHCP6  = "iscsiboot, by DHCPv6"
+	oursDefault  = "iscsiboot, default image"
+	floor        = "the floor: a local disk"
+	busybox      = "busybox, udhcpc and iscsistart"
+	fromInitUnit = "Seconds from /init to the root's init"
 )
 
-// Every contestant gets these words. Without IPv6 no peer waits for duplicate
-// address detection, and with the kernel's names none waits for a renaming.
-const commonWords = "quiet ro init=/sbin/stamp rootfstype=ext4 fastboot ipv6.disable=1 net.ifnames=0 rd.iscsi.initiator=" + initiator
-
-// landmark is the line of the kernel log that ends a stage.
-type landmark struct{ stage, line string }
-
-// landmarks are for the two boots whose stages are shown.
-var landmarks = map[string][]landmark{
-	ours: {
-		{"Start, modules and DHCP, side by side", "iscsiboot: network: eth0"},
-		{"The last modules, and login", "iscsiboot: login:"},
-		{"Hand-off and scan", "iscsiboot: disk: /dev"},
-		{"Hand-over of the network, and mount", "iscsiboot: root: mounted"},
-		{"Switch to the root's init", "root init starts"},
-	},
-	busybox: {
-		{"Modules", "modules are loaded"},
-		{"DHCP", "DHCP is done"},
-		{"iscsistart, until it creates the session", "scsi host0"},
-		{"Login and scan", "Attached SCSI disk"},
-		{"Mount and switch to the root's init", "root init starts"},
-	},
+// landmarks are the lines of the kernel log that end the stages of our boot.
+var landmarks = [][2]string{
+	{"Start, the card's modules and DHCP", "iscsiboot: network: eth0"},
+	{"The other modules, and the login", "iscsiboot: login:"},
+	{"Hand-off and scan", "iscsiboot: disk: /dev"},
+	{"Hand-over of the network, and mount", "iscsiboot: root: mounted"},
+	{"Switch to the root's init", "root init starts"},
 }
 
-// stampScript is the root's init. Where /proc is mounted, it also logs the
-// hundredths of a second spent outside the kernel.
-const stampScript = `#!/bin/sh
-echo root init starts >/dev/kmsg
-[ -e /proc/stat ] && read -r _ user _ </proc/stat && echo "user time $user" >/dev/kmsg
-exec /sbin/init
-`
-
-const outsideKernel = "Of all that, outside the kernel"
-
-type contestant struct {
-	name string
-	// prepare builds the image, and returns what boots it.
-	prepare func() func() *lab.Guest
-}
-
-func measureBoots(t lab.T, rounds int, only string) samples {
-	first := lab.New(t)
-	root := first.RootDisk(lab.Root{Contents: lab.Contents{Files: map[string]string{
-		"/etc/os-release": "ID=lab\n",
-		"/sbin/stamp":     stampScript,
-	}}})
-	serve := func(l *lab.Lab, dhcp ...string) *lab.Lab {
-		server := l.Host("server", "192.0.2.1")
-		server.Dnsmasq(dhcp...)
-		server.Tgt(lab.Target{Name: target, LUNs: lab.LUNs{1: root}})
-		server.SLPD(lab.Registration("192.0.2.1:3260", target, initiator))
-		return l
-	}
-	l := serve(first, "dhcp-option=17,"+rootPath)
-	standAlone := func(l *lab.Lab) func() func() *lab.Guest {
+// images compares the stand-alone image, by each way to find a target, with the least that a script can do.
+func (b *bench) images() {
+	with := func(boot lab.Boot, servers func(*lab.Lab, *lab.Host)) func() func() *lab.Guest {
 		return func() func() *lab.Guest {
-			return func() *lab.Guest { return l.Boot(lab.Boot{Cmdline: commonWords}) }
-		}
-	}
-	contestants := []contestant{
-		{ours, standAlone(l)},
-		{oursByName, standAlone(serve(lab.New(t), "dhcp-option=17,iscsi::::1:"+target))},
-		{oursByList, standAlone(serve(lab.New(t)))},
-		{busybox, func() func() *lab.Guest { return busyboxScript(l) }},
-		{initramfsTools, func() func() *lab.Guest { return debianScripts(l) }},
-		{dracutStock, func() func() *lab.Guest { return dracut(t, l, "network network-legacy iscsi", "ip=eth0:dhcp") }},
-		{dracutOurs, func() func() *lab.Guest { return dracut(t, l, "iscsiboot", "") }},
-	}
-	var names []string
-	boots := map[string]func() *lab.Guest{}
-	for _, c := range contestants {
-		if strings.HasPrefix(c.name, only) {
-			names, boots[c.name] = append(names, c.name), c.prepare()
-		}
-	}
-	times, stages := samples{}, map[string]samples{ours: {}, busybox: {}}
-	for round := range rounds {
-		for _, name := range turns(names) {
-			g := boots[name]()
-			log := g.Must("dmesg | sed -n '/as init process/,$p'")
-			g.Kill()
-			began := stamp(t, log, "as init process")
-			times.add(name, stamp(t, log, "root init starts")-began)
-			fmt.Fprintf(os.Stderr, "round %d: %s: %.2f s\n", round+1, name, times[name][len(times[name])-1])
-			for _, mark := range landmarks[name] {
-				ended := stamp(t, log, mark.line)
-				stages[name].add(mark.stage, ended-began)
-				began = ended
+			l := b.lab
+			if boot.Cmdline = cmp.Or(boot.Cmdline, commonWords); servers != nil {
+				l = lab.New(b.t)
+				servers(l, b.serve(l))
 			}
-			var ticks float64
-			if _, rest, _ := strings.Cut(log, "user time "); name == ours {
-				if _, err := fmt.Sscan(rest, &ticks); err != nil {
-					t.Fatalf("no user time in:\n%s", log)
-				}
-				stages[ours].add(outsideKernel, ticks/100)
-			}
+			return func() *lab.Guest { return l.Boot(boot) }
 		}
 	}
-	report("Seconds from /init to the root's init", slices.Min, times, names,
-		goal{ours: ours, theirs: busybox, atMost: 0.6},
-		goal{ours: initramfsTools, theirs: ours, atLeast: 7},
-		goal{ours: dracutStock, theirs: ours, atLeast: 15},
-		goal{ours: dracutOurs, theirs: dracutStock, atMost: 0.6},
-		goal{ours: oursByName, theirs: ours, atMost: 1.1},
-		goal{ours: oursByList, theirs: ours, atMost: 1.2})
-	for _, name := range []string{ours, busybox} {
-		var rows []string
-		for _, mark := range landmarks[name] {
-			rows = append(rows, mark.stage)
+	bySLP := func(dhcp ...string) func(*lab.Lab, *lab.Host) {
+		return func(_ *lab.Lab, server *lab.Host) {
+			server.Dnsmasq(dhcp...)
+			server.SLPD(lab.Registration("192.0.2.1:3260", target, initiator))
 		}
-		report("Seconds in the stages of "+name, slices.Min, stages[name], append(rows, outsideKernel))
 	}
-	return times
+	table := b.lab.File("ibft.bin", string(ibfttest.Port(initiator, []byte{2, 0, 0, 0, 0, 1}, "192.0.2.20/24", "192.0.2.1", target).Marshal()))
+	stages, rows := samples{}, []string{}
+	names := b.race([]contestant{
+		{ours, with(lab.Boot{}, nil)},
+		{oursByName, with(lab.Boot{}, bySLP("dhcp-option=17,iscsi::::1:"+target))},
+		{oursByList, with(lab.Boot{}, bySLP())},
+		{oursByISNS, with(lab.Boot{}, func(_ *lab.Lab, server *lab.Host) {
+			server.Dnsmasq("dhcp-option=83,192.0.2.1")
+			isns := server.ISNS()
+			isns.Register("storage", "target="+target+" portal=192.0.2.1:3260")
+			isns.Domain("boot", true, initiator, target)
+		})},
+		{oursByIBFT, with(lab.Boot{Machine: lab.Machine{QEMU: []string{"-acpitable", "file=" + table, "-set", "device.nic0.mac=02:00:00:00:00:01"}}}, nil)},
+		{oursByDHCP6, with(lab.Boot{Cmdline: anyFamily}, func(_ *lab.Lab, server *lab.Host) {
+			server.Dnsmasq("dhcp-range=2001:db8::100,2001:db8::1ff,64,1h", "enable-ra", `dhcp-option=option6:59,"iscsi:[2001:db8::1]:::1:`+target+`"`)
+		})},
+		{oursDefault, with(lab.Boot{DefaultModules: true}, nil)},
+		{floor, b.floorScript},
+		{busybox, func() func() *lab.Guest { return b.booter(lab.Machine{}, b.busyboxImage(), "") }},
+	}, func(name string, _ *lab.Guest, log string) {
+		if name != ours {
+			return
+		}
+		began := stamp(b.t, log, "as init process")
+		rows = nil
+		for _, mark := range landmarks {
+			ended := stamp(b.t, log, mark[1])
+			stages.add(mark[0], ended-began)
+			began, rows = ended, append(rows, mark[0])
+		}
+		var user float64
+		if _, rest, _ := strings.Cut(log, "hundredths: "); rest != "" {
+			_, _ = fmt.Sscan(rest, &user) // the script wrote a number
+		}
+		rows = append(rows, "Of all that, outside the kernel")
+		stages.add(rows[len(rows)-1], user/100)
+	})
+	goals := []goal{{oursDefault, ours, 1.05}}
+	for _, over := range []goal{{theirs: busybox, atMost: 0.5}, {theirs: floor, atMost: 1.1}} {
+		for _, over.ours = range []string{ours, oursByName, oursByList, oursByISNS, oursByIBFT, oursByDHCP6} {
+			goals = append(goals, over)
+		}
+	}
+	report(fromInitUnit, b.times, names, goals...)
+	report("Seconds in the stages of "+ours, stages, rows)
 }
 
-// turns gives the order of one round. A long boot averages out the moments in
-// which the machine is slow, and a short one does not, so those come five times.
-func turns(names []string) []string {
-	short := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !strings.HasPrefix(name, ours) && name != busybox })
-	return slices.Concat(slices.Repeat(short, 4), names)
+func (b *bench) booter(m lab.Machine, image, words string) func() *lab.Guest {
+	return func() *lab.Guest { return b.lab.Guest(m, image, commonWords+" "+words) }
 }
 
-// stamp returns the time of the first line of a kernel log that has text.
-func stamp(t lab.T, log, text string) float64 {
-	for line := range strings.Lines(log) {
-		if when, _, _ := strings.Cut(strings.TrimPrefix(line, "["), "]"); strings.Contains(line, text) {
-			if seconds, err := strconv.ParseFloat(strings.TrimSpace(when), 64); err == nil {
-				return seconds
-			}
-		}
-	}
-	t.Fatalf("no line has %q in:\n%s", text, log)
-	return 0
+// The scripts know their modules and device beforehand, and leave out the checksums that only some processors can load.
+const (
+	scriptStart = `#!/bin/sh
+/bin/mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
+while read -r module; do case $module in */arch/*) ;; *) insmod "$module" ;; esac; done </etc/lab/modules
+echo modules are loaded >/dev/kmsg
+`
+	scriptEnd = `
+mount -r -t ext4 /dev/sda /mnt; mount --move /dev /mnt/dev
+exec switch_root /mnt /sbin/stamp
+`
+)
+
+// floorScript loads the modules that any iSCSI boot needs, and then needs no server.
+func (b *bench) floorScript() func() *lab.Guest {
+	script := scriptStart + "ip link set eth0 up; ip address add 192.0.2.20/24 dev eth0; " + untilDisk + scriptEnd
+	return b.booter(b.localDisk(), b.lab.ShellImage(lab.Shell{Modules: []string{"virtio_scsi", "ext4"}, NoAgent: true,
+		Contents: lab.Contents{Files: map[string]string{"/init": script}}}), "")
+}
+
+// busyboxImage is the least that a hand-written initramfs can do.
+func (b *bench) busyboxImage() string {
+	contents := lab.OpenISCSI()
+	contents.Programs = contents.Programs[:1]
+	contents.Files = map[string]string{"/init": scriptStart + peerAttach + scriptEnd}
+	return b.lab.ShellImage(lab.Shell{Modules: []string{"ext4"}, NoAgent: true, Contents: contents})
 }

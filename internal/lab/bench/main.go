@@ -6,6 +6,7 @@ package main
 import (
 	"flag"
 	"os"
+	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
@@ -17,21 +18,31 @@ const (
 )
 
 func main() {
-	rounds := flag.Int("rounds", 5, "measurements of each contestant; five times as many of the short boots")
-	only := flag.String("only", "", "run just the boots whose name starts with this; \"session\" for no boots")
-	chart := flag.String("chart", "docs/boot-times.svg", "where to draw the boot times; only after a whole run")
+	rounds := flag.Int("rounds", 3, "measurements of each contestant")
+	parts := flag.String("parts", "image,distribution,pxe,luns,session", "which tables to make")
+	only := flag.String("only", "", "boot just the contestants whose name has this")
+	kvm := flag.Bool("kvm", false, "use KVM and real time, in place of the clock that counts instructions")
+	chart := flag.String("chart", "docs/boot-times.svg", "where to draw the boot times, if all of them were measured")
 	flag.Parse()
 	lab.Main(lab.Program("bench", os.Stderr, func(t lab.T) {
-		if *only != "session" {
-			times := measureBoots(t, *rounds, *only)
-			if *only == "" {
-				if err := os.WriteFile(*chart, drawChart(times, ours, busybox, dracutOurs, initramfsTools, dracutStock), 0o644); err != nil {
-					t.Fatalf("%v", err)
-				}
-			}
+		if *kvm && !lab.HasKVM() {
+			t.Fatalf("KVM does not work on this machine")
+		} else if !*kvm {
+			_ = os.Setenv("ISCSIBOOT_LAB_ICOUNT", "1") // the name is valid
 		}
-		if *only == "" || *only == "session" {
-			measureSessions(t, *rounds)
+		b := newBench(t, *rounds, *only)
+		for part := range strings.SplitSeq(*parts, ",") {
+			run, known := map[string]func(){"image": b.images, "distribution": b.distributions, "pxe": b.pxe,
+				"luns": func() { measureLUNs(t, *rounds) }, "session": func() { measureSessions(t, *rounds) }}[part]
+			if !known {
+				t.Fatalf("there is no part %q", part)
+			}
+			run()
+		}
+		if b.times[ours] != nil && b.times[dracutStock] != nil && !*kvm {
+			if err := os.WriteFile(*chart, drawChart(b.times, ours, floor, busybox, dracutOurs, dracutStock, debianOurs, debianStock), 0o644); err != nil {
+				t.Fatalf("%v", err)
+			}
 		}
 	}))
 }

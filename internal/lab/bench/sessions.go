@@ -1,9 +1,7 @@
 package main
 
 import (
-	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
@@ -25,25 +23,19 @@ func measureSessions(t lab.T, rounds int) {
 	server.Tgt(lab.Target{Name: target, LUNs: lab.LUNs{1: l.Disk(mebibytes << 20)}})
 	g := l.Shell(lab.Shell{Contents: lab.OpenISCSI()})
 	g.Must("mkdir -p /etc/iscsi /run/lock; echo InitiatorName=" + initiator + " >/etc/iscsi/initiatorname.iscsi; touch /etc/iscsi/iscsid.conf")
-	timed := func(script string) float64 {
-		f := strings.Fields(g.Must("read a _ </proc/uptime; (" + script + ") >/dev/null 2>&1 && read z _ </proc/uptime && echo $a $z"))
-		began, _ := strconv.ParseFloat(f[0], 64)
-		ended, _ := strconv.ParseFloat(f[1], 64)
-		return ended - began
-	}
 	const powerOn = "ip addr flush eth0; ip link set eth0 down; rm -f /run/iscsiboot/lease* /etc/resolv.conf"
 	seconds, rates := samples{}, samples{}
 	stream := func(name string) {
 		count := " bs=1M count=" + strconv.Itoa(mebibytes)
-		rates.add(name+", writing", mebibytes/timed("dd if=/dev/zero of=/dev/sda oflag=direct"+count))
-		rates.add(name+", reading", mebibytes/timed("dd if=/dev/sda of=/dev/null iflag=direct"+count))
+		rates.add(name+", writing", mebibytes/timed(g, "dd if=/dev/zero of=/dev/sda oflag=direct"+count))
+		rates.add(name+", reading", mebibytes/timed(g, "dd if=/dev/sda of=/dev/null iflag=direct"+count))
 	}
 	for range rounds {
-		seconds.add("iscsiboot attach", timed(ourAttach))
+		seconds.add("iscsiboot attach", timed(g, ourAttach))
 		stream("iscsiboot")
 		g.Must("iscsiboot detach; " + powerOn)
 
-		seconds.add("udhcpc and iscsistart", timed(peerAttach))
+		seconds.add("udhcpc and iscsistart", timed(g, peerAttach))
 		// iscsistart cannot end its session, so it is recorded as ours.
 		g.Must(`s=$(ls /sys/class/iscsi_session); echo '{"session":'${s#session}',"target":"` + target + `"}' >/run/iscsiboot/path-0.json; iscsiboot detach`)
 
@@ -51,9 +43,8 @@ func measureSessions(t lab.T, rounds int) {
 		stream("open-iscsi")
 		g.Must("iscsiadm -m session --logout; kill -9 $(pidof iscsid); rm -f /run/iscsid.pid; " + powerOn)
 	}
-	report("Seconds from a link that is down to the block device", slices.Min, seconds, []string{"iscsiboot attach", "udhcpc and iscsistart"},
-		goal{ours: "iscsiboot attach", theirs: "udhcpc and iscsistart", atMost: 0.5})
-	report("MiB a second", slices.Max, rates, []string{"iscsiboot, writing", "open-iscsi, writing", "iscsiboot, reading", "open-iscsi, reading"},
-		goal{ours: "iscsiboot, writing", theirs: "open-iscsi, writing", atLeast: 0.95},
-		goal{ours: "iscsiboot, reading", theirs: "open-iscsi, reading", atLeast: 0.95})
+	report("Seconds from a link that is down to the block device", seconds, []string{"iscsiboot attach", "udhcpc and iscsistart"},
+		goal{"iscsiboot attach", "udhcpc and iscsistart", 0.5})
+	report("MiB a second", rates, []string{"iscsiboot, writing", "open-iscsi, writing", "iscsiboot, reading", "open-iscsi, reading"},
+		goal{"open-iscsi, writing", "iscsiboot, writing", 1.05}, goal{"open-iscsi, reading", "iscsiboot, reading", 1.05})
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 
@@ -82,8 +81,7 @@ func (h *tgtHead) setOnline(online int) {
 
 func (h *tgtHead) hangUp() {
 	// The load flows, so there is a session; the newest is the live one.
-	ids := regexp.MustCompile(`Session: (\d+)`).FindAllStringSubmatch(h.tgt.Admin("-m", "conn", "-o", "show", "--tid", "1"), -1)
-	h.tgt.Admin("-m", "conn", "-o", "delete", "--tid", "1", "--sid", ids[len(ids)-1][1], "--cid", "0")
+	h.tgt.DropConnection()
 }
 
 // lioHead is a guest that has the files as its disks, each under a map that can be suspended.
