@@ -26,11 +26,11 @@ func TestBootByISNSAndFollowIt(t *testing.T) {
 	}
 	d := server.ISNS()
 	d.Domain("data", false, hostName, dataName)
-	example, err := os.ReadFile(filepath.Join(lab.Source(t), "docs/examples/isns.sh"))
+	script, err := os.ReadFile(filepath.Join(lab.Source(t), "docs/examples/isns.sh"))
 	if err != nil {
 		t.Fatal(err)
 	}
-	d.Script(`tgtadm() { command tgtadm --control-port 1 "$@"; }` + "\n" + string(example))
+	d.Script(`tgtadm() { command tgtadm --control-port 1 "$@"; }` + "\n" + string(script))
 
 	g := l.Boot(lab.Boot{Cmdline: asHost})
 	contains(t, g.WaitRoot(), "marker=mine")

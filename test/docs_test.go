@@ -44,7 +44,7 @@ func TestManualNamesWhatExists(t *testing.T) {
 		for _, m := range regexp.MustCompile(`\]\(([^)#:]+)(?:#([\w-]+))?\)`).FindAllStringSubmatch(text, -1) {
 			target := filepath.Join(filepath.Dir(path), m[1])
 			heading := regexp.MustCompile("(?mi)^#+ `?" + strings.ReplaceAll(m[2], "-", "[- ]"))
-			if _, err := os.Stat(target); err != nil || m[2] != "" && !heading.MatchString(pages[target]) {
+			if _, err := os.Stat(target); err != nil || m[2] != "" && !heading.MatchString(strings.ReplaceAll(pages[target], "'", "")) {
 				t.Errorf("%s links to %s, which does not exist", path, m[0])
 			}
 		}

@@ -12,8 +12,6 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/lab"
 )
 
-const example = "../docs/examples/"
-
 func (s *site) withInitramfsTools(files map[string]string) *lab.Debian {
 	files["/etc/initramfs-tools/conf.d/lab"] = "MODULES=list\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\n"
 	files["/etc/initramfs-tools/modules"] += "virtio_pci\nvirtio_net\nsd_mod\next4\n"

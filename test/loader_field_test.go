@@ -14,7 +14,7 @@ const debian13Words = lab.KernelWords + " quiet lsm=yama systemd.show_status=err
 // load boots the site's disk, which has nothing of ours installed, by the loader on Linux 6.1.
 func (s *site) load(m lab.Machine, words string) *lab.Guest {
 	m.MiB, m.QEMU = 1024, append(m.QEMU, "-cpu", "Westmere")
-	g := s.Boot(lab.Boot{Machine: m, Loader: true, Config: asHost + loaderCHAP, Cmdline: words})
+	g := s.Boot(lab.Boot{Machine: m, Loader: true, Config: s.server.Must("cat", example+"loader.conf"), Cmdline: asHost + " " + words})
 	g.WaitConsole(lab.MultiUser)
 	contains(s.t, g.Must("uname -r; cat /sys/class/iscsi_session/*/username; grep ' / ' /proc/1/mounts; test ! -e /usr/sbin/iscsiboot"), "6.12.", "node1", "/dev/sd")
 	return g

@@ -203,6 +203,8 @@ func TestLIOAndTheKernelInitiator(t *testing.T) {
 		expect(t, check(t, h, path, mutual+hashes+hash), 0, "mutual CHAP ("+hash+")")
 	}
 
+	expect(t, check(t, h, path, "iscsiboot.mutual=0", "--config", example+"secure.conf"), 0, "mutual CHAP (SHA256)", "iscsiboot.lock; ignored")
+
 	attachWith := func(path, words string) string {
 		r := g.Run("iscsiboot attach --verbose --cmdline '" + asHost + " netroot=" + path + words + "'")
 		noSecret(t, r.String())

@@ -16,6 +16,8 @@ const (
 	rootName = "iqn.2026-01.com.example:root"
 	dataName = "iqn.2026-01.com.example:data"
 
+	example = "../docs/examples/"
+
 	asHost = "rd.iscsi.initiator=" + hostName
 )
 

@@ -25,7 +25,7 @@ func hashOf(t *testing.T, file string) [sha256.Size]byte {
 func rack(l *lab.Lab, disk string, dnsmasq ...string) *lab.Tgt {
 	server := l.Host("server", "192.0.2.1")
 	server.Dnsmasq(dnsmasq...)
-	server.SLPD(lab.Registration("192.0.2.1:3260", rootName, "any"))
+	server.SLPD(server.Must("cat", example+"rack.reg"))
 	return server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: disk}})
 }
 
@@ -51,9 +51,10 @@ func TestRackFromOneLUN(t *testing.T) {
 	}
 
 	var guests []*lab.Guest
-	for i, word := range []string{"iscsiboot.overlay=tmpfs:16M rw rootflags=rw", "overlayroot=tmpfs", "rd.overlayfs"} {
-		guests = append(guests, l.Boot(lab.Boot{Cmdline: word, Modules: overlayModules,
-			Machine: lab.Machine{QEMU: []string{"-set", fmt.Sprint("device.nic0.mac=52:54:00:aa:00:0", i)}}}))
+	for i, b := range []lab.Boot{{Cmdline: "overlayroot=tmpfs iscsiboot.overlay=tmpfs:16M rw rootflags=rw"}, {Cmdline: "rd.overlayfs"},
+		{Copy: map[string]string{"/etc/iscsiboot.conf": example + "rack.conf"}}} {
+		b.Modules, b.QEMU = overlayModules, []string{"-set", fmt.Sprint("device.nic0.mac=52:54:00:aa:00:0", i)}
+		guests = append(guests, l.Boot(b))
 	}
 	identities := map[string]bool{}
 	for i, g := range guests {

@@ -1,5 +1,5 @@
 // Command storm powers on a rack of hosts at once, against dnsmasq and
-// iscsiboot-slpd, and times queries against many targets. docs/slp.md has the method.
+// iscsiboot-slpd, and times queries against many targets. docs/performance.md has the method.
 package main
 
 import (
