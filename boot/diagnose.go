@@ -51,7 +51,7 @@ func (r *run) diagnose(ctx context.Context, failure *stage.Error) *stage.Error {
 		if found != nil && found.Code == cause.LostBeyondRouter && l.found != nil && l.found.Code == cause.RouterRefuses && l.portal == f.Candidate.Portal {
 			found = l.found
 		} else if found != nil {
-			found.Instead(f.Err)
+			found = found.Instead(f.Err)
 		}
 		*l = look{f.Error(), f.Candidate.Portal, time.Now(), found}
 	}

@@ -83,7 +83,7 @@ func TestWaysToFindISNS(t *testing.T) {
 	asks("192.0.2.12", "netroot=iscsi:::::"+rootName)
 
 	table := ibfttest.Port(hostName, h.NIC(0).MAC, "192.0.2.20/24", "192.0.2.1", rootName)
-	table.Initiator.SNSServer, table.Target0.Valid = net.ParseIP("192.0.2.13"), false
+	table.Initiator.SNSServer, table.Target0.Valid, table.Target0.Boot = net.ParseIP("192.0.2.13"), false, false
 	setIBFT(l, h, table.Marshal())
 	asks("192.0.2.13", "ip=dhcp")
 	asks("192.0.2.14", "ip=dhcp iscsiboot.isns=192.0.2.1:9,192.0.2.14")

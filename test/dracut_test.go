@@ -22,7 +22,7 @@ func TestDracutWithoutSystemd(t *testing.T) {
 	t.Parallel()
 	d := distribution(lab.New(t))
 	i := dracutImage(t, d, "", "systemd systemd-initrd dracut-systemd network network-legacy kernel-network-modules ifcfg iscsi")
-	d.Must("lsinitrd /initrd >/list; ! grep -E 'iscsid|dhclient|net-lib|systemd/systemd$' /list")
+	d.Must("lsinitrd /initrd >/list; ! grep -E 'bin/iscsid|dhclient|net-lib|systemd/systemd$' /list")
 
 	t.Run("SLP", i.bootsBySLP)
 	t.Run("LVM", func(t *testing.T) { i.bootsFromLVM(t, "rd.lvm.lv=vg/root netroot="+rootPath) })

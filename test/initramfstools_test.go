@@ -40,11 +40,11 @@ func (i image) asksForARootPath(t *testing.T) {
 	trappedDHCP(server, "")
 	server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: smallRoot(l, lab.Root{Marker: "mine"}), 2: l.Disk(1 << 20)}})
 
-	g := i.boot(l, "root=dhcp iscsiboot.onfail=prompt iscsiboot.timeout=5")
+	g := i.boot(l, "root=dhcp iscsiboot.onfail=prompt")
 
 	g.WaitPrompt("iscsiboot> ", 1)
 	contains(t, g.WaitConsole("boot failed"), "root path")
-	g.Type("iscsi:192.0.2.1:::2:" + rootName + " iscsiboot.timeout=0\n")
+	g.Type("iscsi:192.0.2.1:::2:" + rootName + "\n")
 	g.WaitPrompt("iscsiboot> ", 2)
 	contains(t, g.Console(), "is no file system to mount")
 	g.Type(rootPath + "\n")

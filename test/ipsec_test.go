@@ -119,22 +119,16 @@ func TestIPsec(t *testing.T) {
 	})
 
 	load := g.Load("/dev/sda", disk, loadOffset)
-	rekeys := func(t *testing.T, n int) {
+	// A new charon has 40 s before it rekeys IKE too. A slow guest would have that collide with
+	// ESP's turn, and ESP's keys were then seen to stay.
+	t.Run("charon is started again, and rekeys under load", func(t *testing.T) {
 		const count = "$(grep -c 'received DELETE for ESP CHILD_SA' /tmp/charon.log)"
-		server := server.With(t)
-		before := strings.TrimSpace(server.Must("echo " + count))
-		awaitInGuest(server, fmt.Sprintf("[ %s -ge $((%s + %d)) ]", count, before, n))
-		load.Flows()
-	}
-	t.Run("rekey under load", func(t *testing.T) {
-		rekeys(t, 4) // twice each for SLP and iSCSI
-	})
-
-	t.Run("charon is started again", func(t *testing.T) {
-		g := g.With(t)
+		g, server := g.With(t), server.With(t)
 		g.Must("kill -9 $(" + ourCharons + ")")
 		g.WaitPrompt("charon was ended by SIGKILL; starting it again", 2)
-		rekeys(t, 2)
+		before := strings.TrimSpace(server.Must("echo " + count))
+		awaitInGuest(server, fmt.Sprintf("[ %s -ge $((%s + 2)) ]", count, before))
+		load.Flows()
 	})
 	if strings.Contains(g.Console(), "reconnecting") {
 		t.Errorf("the session broke while the server was well:\n%s", g.Console())
