@@ -11,14 +11,18 @@ FUZZTIME ?= 15s
 MAX_BYTES := 7864320
 # Two guests to a core fill the waits. More would only starve each other.
 TEST := go test -count=1 -timeout 40m -parallel 4
+# Each takes minutes under emulation, and varies what another test shows.
+SLOW := EncryptedSwap|IPsecModes|IPsecInImages|PairedCards|SystemdShutsDown|OtherArchitectures|386Agent|URootUinit|UnderUEFI|FromOVMF
+SLOW := $(SLOW)|SpeltAsByUdev|OverlayOnOther|DebianOnASharedRoot|DebianWithOpenISCSI|DracutWithSystemd|UnderLockdown|ManyLUNs|TestDist$$
+CROSS ?= 386 arm arm64 riscv64
 
-.PHONY: help quick bench install deb dist soak trials field build test demo demo-rack lint fuzz size cross clean storm
+.PHONY: help quick bench install deb dist soak trials field build test test-slow demo demo-rack lint fuzz size cross clean storm
 
 build: ## Build the commands into bin/, static and stripped
 	scripts/build -o bin/ ./cmd/...
 
 help: ## List these targets
-	@awk -F':.*## ' '/^[a-z-]+:.*## / { printf "%-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F':.*## ' '/^[a-z-]+:.*## / { printf "%-10s %s\n", $$1, $$2 }' Makefile
 
 dist: ## Build a release for five architectures into dist/
 	scripts/dist
@@ -29,9 +33,13 @@ install: build ## Install under DESTDIR and PREFIX
 deb: build ## Build the Debian package
 	scripts/deb
 
-test: ## Run every test; TESTFLAGS='-v -run Boot' goes to go test
+test: ## Run the tests of CI; TESTFLAGS='-v -run Boot' goes to go test
 	@scripts/install-packages test
-	scripts/as-root env CGO_ENABLED=0 $(TEST) $(TESTFLAGS) ./...
+	scripts/as-root env CGO_ENABLED=0 $(TEST) -skip '$(SLOW)' $(TESTFLAGS) ./...
+
+test-slow: ## Run the slow boots that test leaves out
+	@scripts/install-packages test
+	scripts/as-root env CGO_ENABLED=0 $(TEST) -run '$(SLOW)' $(TESTFLAGS) ./test
 
 # These mostly wait for timers, so many can share a core. The race detector needs cgo.
 quick: ## Run the tests that need no guest, with the race detector
@@ -81,8 +89,8 @@ size: build ## Build, and fail if the agent is over 7.5 MiB
 		[ $$bytes -le $(MAX_BYTES) ]
 
 # With the flags of a release, so that the tests of other architectures reuse the work.
-cross: ## Compile for 386, arm, arm64 and riscv64
-	for arch in 386 arm arm64 riscv64; do GOARCH=$$arch scripts/build ./... || exit; done
+cross: ## Compile for each of CROSS
+	for arch in $(CROSS); do GOARCH=$$arch scripts/build ./... || exit; done
 
 clean: ## Remove bin/ and dist/
 	rm -rf bin dist
