@@ -107,8 +107,8 @@ func (r *run) lookAtUsualPort(ctx context.Context, f *login.Failure) *cause.Erro
 		return cause.Errorf(seen.Code, "%v; iSCSI's usual port is %d, which does not answer either", f.Err, usual.Port)
 	}
 	defer socket.Close()
-	return cause.Errorf(cause.WrongPort, "no target answers at port %d, but port %d is open; write iSCSI's usual port, %[2]d, in place of %[1]d; at %[3]v: %s",
-		given.Port, usual.Port, given, seen.What)
+	return cause.Errorf(cause.WrongPort, "no target answers at port %d, but port %d is open; write iSCSI's usual port, %[2]d, in place of %[1]d; %[3]s",
+		given.Port, usual.Port, seen.What)
 }
 
 // lookAtTargets tells a slip from an access list, as far as a server lets on: tgt gives one answer to both.

@@ -71,7 +71,7 @@ func TestAttach(t *testing.T) {
 	}
 
 	run("no DHCP server", func(t *testing.T, g *lab.Guest) {
-		expect(t, g.Run("iscsiboot attach --timeout 8"), 3, "network: no lease: eth0: no answer to", "DHCP server")
+		expect(t, g.Run("iscsiboot attach --timeout 8"), 3, "iscsiboot: network: eth0: no answer to", "DHCP server")
 	})
 	dhcp := server.Dnsmasq()
 	run("no SLP answer", func(t *testing.T, g *lab.Guest) {
@@ -82,8 +82,8 @@ func TestAttach(t *testing.T) {
 		code       int
 		message    string
 	}{
-		{"refused connection", "iscsi:192.0.2.1::3261::" + rootName + " --timeout 10", 5, "connection refused; check that the target is running and listens on port 3261"},
-		{"unknown target", "iscsi:192.0.2.1::::iqn.2026-01.com.example:none", 5, "the server has no such target"},
+		{"refused connection", "iscsi:192.0.2.1::3261::" + rootName + " --timeout 10", 5, "3260, in place of 3261; connection refused at 192.0.2.1:3261"},
+		{"unknown target", "iscsi:192.0.2.1::::iqn.2026-01.com.example:none", 5, "the server shows no target"},
 		{"absent LUN", "iscsi:192.0.2.1:::2:" + rootName, 7, "there is no LUN 2; change the root path's LUN field; the disks are LUN 1, a (decimal 10), 10 (decimal 16)"},
 		{"decimal LUN", "iscsi:192.0.2.1:::16:" + rootName, 7, "for LUN 16 write 10"},
 		{"blank LUN among several", "iscsi:192.0.2.1::::" + rootName, 7, "no LUN is named"},

@@ -17,10 +17,13 @@ func expect(t *testing.T, r lab.Result, code int, parts ...string) {
 	contains(t, r.Stdout+r.Stderr, parts...)
 }
 
+// oneLine joins the lines of a failure as its JSON does.
+var oneLine = strings.NewReplacer("\n  fix: ", "; ", "\n  ", "; ")
+
 func contains(t *testing.T, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
-		if !strings.Contains(text, part) {
+		if !strings.Contains(text, part) && !strings.Contains(oneLine.Replace(text), part) {
 			t.Errorf("%q is missing from:\n%s", part, text)
 		}
 	}

@@ -16,7 +16,7 @@ func TestList(t *testing.T) {
 		code := run(t.Context(), append([]string{"--list", dir}, args...), &out, &out)
 		return code, out.String()
 	}
-	if code, out := list("--json"); code != 7 || !strings.HasPrefix(out, `{"error":{`) || !strings.Contains(out, "found no kernel") {
+	if code, out := list("--json"); code != 7 || !strings.Contains(out, `"code":"no-kernel"`) || !strings.Contains(out, "found no kernel") {
 		t.Errorf("an empty directory: %d, %s", code, out)
 	}
 	if err := os.WriteFile(dir+"/extlinux.conf", []byte("label a\x1b[2J\nlinux /vmlinuz\nappend ro netroot=iscsi:me:placeholder@192.0.2.1::::t iscsi_password=placeholder\n"), 0o644); err != nil {

@@ -50,7 +50,7 @@ func TestRefusalsAreToldApart(t *testing.T) {
 		"\x05\x02\x01\x01":         ErrAuth.Error(),
 		"HTTP/1.1 400":             "this is no SOCKS5 proxy",
 		"\x05\x00\x05\x05\x00\x01": "the proxy cannot connect: connection refused",
-		"\x05\x00":                 "no answer from the proxy: EOF",
+		"\x05\x00":                 "no answer from the proxy; check iscsiboot.socks; EOF",
 	} {
 		if _, err := connect(reply); fmt.Sprint(err) != want {
 			t.Errorf("%q gives %v, want %s", reply, err, want)

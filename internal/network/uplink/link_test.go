@@ -11,12 +11,12 @@ func TestLateInterface(t *testing.T) {
 	r := newRig(t)
 	r.dnsmasq("192.0.2.1")
 	r.start(Config{})
-	r.awaitPending("is its driver in the image?")
+	r.awaitPending("add its driver to the image")
 	r.host.AddNIC("")
 	r.awaitNames("eth0")
 	r.ip("link del eth0")
 	r.awaitNames()
-	r.awaitPending("is its driver in the image?")
+	r.awaitPending("add its driver to the image")
 }
 
 func TestLateCarrierAndItsLoss(t *testing.T) {
