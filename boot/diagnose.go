@@ -141,5 +141,5 @@ func (r *run) lookAtTargets(ctx context.Context, f *login.Failure, code cause.Co
 	case slips[nearest] <= maxSlips:
 		return cause.Errorf(cause.TargetMisspelt, "there is no target %s; write %s; if the name is right, the target's access list lacks this host; the server shows %s", wanted, nearest, shown)
 	}
-	return cause.Errorf(cause.TargetUnknown, "the server shows no target %s; add %s to its access list, or name another; the server shows %s", wanted, f.Initiator, shown)
+	return cause.Errorf(cause.TargetUnknown, "the server does not show %s; add %s to its access list, or name another; the server shows %s", wanted, f.Initiator, shown)
 }

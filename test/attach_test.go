@@ -83,7 +83,7 @@ func TestAttach(t *testing.T) {
 		message    string
 	}{
 		{"refused connection", "iscsi:192.0.2.1::3261::" + rootName + " --timeout 10", 5, "3260, in place of 3261; connection refused at 192.0.2.1:3261"},
-		{"unknown target", "iscsi:192.0.2.1::::iqn.2026-01.com.example:none", 5, "the server shows no target"},
+		{"unknown target", "iscsi:192.0.2.1::::iqn.2026-01.com.example:none", 5, "the server does not show"},
 		{"absent LUN", "iscsi:192.0.2.1:::2:" + rootName, 7, "there is no LUN 2; change the root path's LUN field; the disks are LUN 1, a (decimal 10), 10 (decimal 16)"},
 		{"decimal LUN", "iscsi:192.0.2.1:::16:" + rootName, 7, "for LUN 16 write 10"},
 		{"blank LUN among several", "iscsi:192.0.2.1::::" + rootName, 7, "no LUN is named"},

@@ -43,7 +43,7 @@ func (i image) asksForARootPath(t *testing.T) {
 	g := i.boot(l, "root=dhcp iscsiboot.onfail=prompt")
 
 	g.WaitPrompt("iscsiboot> ", 1)
-	contains(t, g.WaitConsole("boot failed"), "root path")
+	contains(t, g.WaitFailure(), "root path")
 	g.Type("iscsi:192.0.2.1:::2:" + rootName + "\n")
 	g.WaitPrompt("iscsiboot> ", 2)
 	contains(t, g.Console(), "is no file system to mount")

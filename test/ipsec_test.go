@@ -52,7 +52,7 @@ func TestIPsec(t *testing.T) {
 
 	t.Run("wrong key", func(t *testing.T) {
 		g := l.Guest(lab.Machine{}, image, "iscsiboot.onfail=poweroff iscsiboot.slp.agent=192.0.2.2 iscsiboot.ipsec.psk=another-key").With(t)
-		contains(t, g.WaitConsole("boot failed"), "discovery: IPsec with 192.0.2.2:427: IKE authentication failed", "iscsiboot.ipsec.psk")
+		contains(t, g.WaitFailure(), "discovery: IPsec with 192.0.2.2:427: IKE authentication failed", "iscsiboot.ipsec.psk")
 		g.WaitExit()
 	})
 

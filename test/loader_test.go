@@ -55,8 +55,8 @@ func TestLoaderHandsOverByIBFT(t *testing.T) {
 		"2:/@system/boot/vmlinuz-absent does not exist", "2:/@system/boot/vmlinuz-short is cut short")
 	expectAbsent(t, g.Console()+g.Must("cat /proc/cmdline"), "placeholder")
 	equalText(t, g.Must("stat -c %a /kernel/firmware/acpi/ibft.aml"), "600\n")
-	if logouts := l.Net.Packets("iscsi.opcode == 0x06"); len(logouts) != 2 {
-		t.Errorf("two sessions had %d logouts", len(logouts))
+	if logouts := l.Net.Packets("iscsi.opcode == 0x06"); len(logouts) != 3 {
+		t.Errorf("three sessions had %d logouts", len(logouts))
 	}
 
 	mac := g.NIC(0).MAC.String()

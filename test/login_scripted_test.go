@@ -57,9 +57,9 @@ func TestEveryLoginStatus(t *testing.T) {
 			c.Refuse(status)
 		})
 		expect(t, r, code)
-		_, message, _ := strings.Cut(r.Stderr, " as "+hostName+": ")
-		message, _, _ = strings.Cut(message, "(status")
-		if message == "" || messages[message] {
+		message, _, _ := strings.Cut(r.Stderr, "(status")
+		message = message[max(strings.LastIndex(message, "login: "), 0):]
+		if !strings.HasPrefix(message, "login: the ") && status != 0x0202 || messages[message] {
 			t.Errorf("status %#04x has no message of its own: %v", status, r)
 		}
 		messages[message] = true

@@ -89,7 +89,7 @@ func TestCheckAgainstTgt(t *testing.T) {
 	}
 
 	tgtadm(target, "-m target -o unbind --tid 2 --initiator-address ALL")
-	expect(t, check(t, h, data, ""), 5, "hides it from this initiator", "access list")
+	expect(t, check(t, h, data, ""), 5, "does not show "+dataName, "access list")
 }
 
 func TestTgtRedirects(t *testing.T) {
@@ -118,7 +118,7 @@ func TestSendTargets(t *testing.T) {
 
 	tgtadm(target, "-m account -o new --user finder --password placeholder56", "-m account -o bind --user finder")
 	finder := " rd.iscsi.param=discovery.sendtargets.auth.username=finder rd.iscsi.param=discovery.sendtargets.auth.password=placeholder56"
-	expect(t, check(t, h, anyTarget, oneWay), 6, "discovery: SendTargets at 192.0.2.1:3260")
+	expect(t, check(t, h, anyTarget, oneWay), 6, "discovery: the target refused CHAP", "SendTargets at 192.0.2.1:3260")
 	expect(t, check(t, h, anyTarget, oneWay+finder), 0)
 	expect(t, check(t, h, anyTarget+rootName, oneWay), 0) // a named target needs no discovery
 	tgtadm(target, "-m account -o bind --user node1")
@@ -252,7 +252,7 @@ func TestBootKeepsSecretsOffTheConsoleAndTheKernelLog(t *testing.T) {
 	tgtadm(target, "-m account -o new --user node1 --password other", "-m account -o bind --tid 1 --user node1")
 
 	g := l.Boot(lab.Boot{Cmdline: asHost + " iscsiboot.verbose", Config: "rd.iscsi.in.username=nas rd.iscsi.in.password=placeholder34 rd.iscsi.username=node1 rd.iscsi.password=placeholder12"})
-	contains(t, g.WaitConsole("boot failed"), "node1", hostName)
+	contains(t, g.WaitFailure(), "node1", hostName)
 	tgtadm(target, "-m account -o delete --user node1")
 	requireCHAP(target)
 	g.WaitRoot()

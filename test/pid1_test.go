@@ -109,7 +109,7 @@ func TestPID1RetriesUntilInitRuns(t *testing.T) {
 	pid1Server(l, lab.LUNs{1: disk})
 	g := l.Boot(lab.Boot{Cmdline: "root=/dev/disk/by-label/system init=/start"})
 
-	containsOnce(t, g.WaitConsole("boot failed: "), "root: cannot run /start", "interpreter")
+	containsOnce(t, g.WaitFailure(), "root: cannot run /start", "interpreter")
 	// Two bytes repair it, so that no attempt meets half a change.
 	data, err := os.ReadFile(disk)
 	if err != nil {
@@ -144,7 +144,7 @@ func TestPID1RebootsWhenTheRootNeverAppears(t *testing.T) {
 	pid1Server(l, lab.LUNs{1: l.RootDisk(lab.Root{Label: "system"})})
 	g := l.Boot(lab.Boot{DefaultModules: true, Cmdline: "root=LABEL=typo iscsiboot.timeout=15 iscsiboot.onfail=reboot"})
 
-	containsOnce(t, g.WaitConsole("boot failed: "), "root=LABEL=typo did not appear", "/dev/sda (ext4 LABEL=system UUID=")
+	containsOnce(t, g.WaitFailure(), "root=LABEL=typo did not appear", "/dev/sda (ext4 LABEL=system UUID=")
 	g.WaitExit()
 	containsOnce(t, g.Console(), "reboot: Restarting system")
 }

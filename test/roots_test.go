@@ -94,7 +94,7 @@ func TestMembersAreNeverMounted(t *testing.T) {
 	}
 	before := hashOf(t, luns[1])
 	boot := l.Boot(lab.Boot{Cmdline: "rw rootfstype=ext4 iscsiboot.onfail=poweroff netroot=" + rootPath + " root=UUID=" + rootUUID})
-	contains(t, boot.WaitConsole("boot failed"), "belongs to a RAID array")
+	contains(t, boot.WaitFailure(), "belongs to a RAID array")
 	if boot.WaitExit(); hashOf(t, luns[1]) != before {
 		t.Error("the half of a mirror has changed")
 	}

@@ -72,6 +72,17 @@ func (g *Guest) WaitConsole(text string) string {
 	return line
 }
 
+// WaitFailure returns the lines of the first failure of a boot.
+func (g *Guest) WaitFailure() (lines string) {
+	g.t.Helper()
+	g.waitConsole("boot failed", func(console string) (whole bool) {
+		_, rest, _ := strings.Cut(console, "boot failed: ")
+		lines, _, whole = strings.Cut(rest, "  code: ")
+		return whole
+	})
+	return lines
+}
+
 // WaitPrompt waits until the console has shown text n times. Unlike
 // WaitConsole, it does not wait for the end of the line.
 func (g *Guest) WaitPrompt(text string, n int) {
