@@ -46,12 +46,14 @@ func TestLoaderHandsOverByIBFT(t *testing.T) {
 
 	g := l.Boot(lab.Boot{Loader: true, Modules: []string{"virtio_net", "ext4", "btrfs"}, Cmdline: asHost + loaderCHAP + `iscsiboot.onfail=prompt iscsiboot.append="one two"`})
 	answer := typist(g)
+	answer("iscsiboot.socks=192.0.2.1")
+	answer("forget")
 	answer("iscsi:192.0.2.1:::12:" + rootName + " iscsiboot.entry=prompt")
 	answer("entries")
 	answer("1")
 
 	contains(t, g.Must("cat /proc/cmdline"), " entry=whole one two rd.iscsi.firmware=1 iscsi_auto rd.iscsi.ibft=1 -- last")
-	contains(t, g.Console(), "boot failed: loader: found no kernel", "/boot/vmlinuz-*, in /dev/sda (ext4", " 0  whole (default)",
+	contains(t, g.Console(), "boot failed: loader: found no kernel", "/boot/vmlinuz-*, in /dev/sda (ext4", "add iscsiboot.cleartext", " 0  whole (default)",
 		"2:/@system/boot/vmlinuz-absent does not exist", "2:/@system/boot/vmlinuz-short is cut short")
 	expectAbsent(t, g.Console()+g.Must("cat /proc/cmdline"), "placeholder")
 	equalText(t, g.Must("stat -c %a /kernel/firmware/acpi/ibft.aml"), "600\n")
