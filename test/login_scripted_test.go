@@ -70,10 +70,10 @@ func TestBrokenTargets(t *testing.T) {
 	t.Parallel()
 	h := lab.New(t).Host("host")
 	for message, s := range map[string]func(c *iscsitest.Conn){
-		"closed the connection; see":       func(*iscsitest.Conn) {},
+		"see its log and its access":       func(*iscsitest.Conn) {},
 		"in the middle of a PDU":           func(c *iscsitest.Conn) { c.Send(c.PDU(0x23, 0, make([]byte, 100))[:70]) },
 		"data segment of 16777215 bytes":   func(c *iscsitest.Conn) { c.Send(append([]byte{0x23, 5: 255, 255, 255}, make([]byte, 40)...)) },
-		`no iSCSI target: it sent "HTTP/1`: func(c *iscsitest.Conn) { c.Send(bytes.Repeat([]byte("HTTP/1.1 400\r\n"), 5)) },
+		`it sent "HTTP/1`:                  func(c *iscsitest.Conn) { c.Send(bytes.Repeat([]byte("HTTP/1.1 400\r\n"), 5)) },
 		"answered a login with opcode":     func(c *iscsitest.Conn) { c.Send(c.PDU(0x3f, 0, nil)) },
 		"which is not key=value":           func(c *iscsitest.Conn) { c.Login(0, []byte("\x1b[2J")) },
 		"does not answer":                  func(c *iscsitest.Conn) { c.Next() },
