@@ -31,18 +31,18 @@ func (s *site) offer(d *lab.Debian) {
 func TestFieldLoaderAndKernelUpgrade(t *testing.T) {
 	s := newSite(t)
 	d := s.withInitramfsTools(map[string]string{"/etc/default/grub": "GRUB_DEFAULT=saved\nGRUB_CMDLINE_LINUX='" + debian13Words + " from=grub'\n"})
-	d.Must("update-initramfs -c -k $KERNEL; mkdir -p /boot/grub")
+	// The second kernel is unpacked here, where that is quick, and kept aside for the guest to put in place.
+	d.Must("update-initramfs -c -k $KERNEL; dpkg -i " + lab.OtherKernel + "; mkdir -p /boot/grub /upgrade; mv /boot/*-cloud-* /upgrade")
 	s.offer(d)
 
 	// GRUB makes its file only on a running system, so the first boot goes by the kernel's name.
 	g := s.load(lab.Machine{}, `iscsiboot.append="`+debian13Words+`"`)
 	contains(t, g.Console(), "SLP answer", "authentication: CHAP")
-	g.Must("/usr/bin/dpkg -i " + lab.OtherKernel + " && update-grub")
+	g.Must("mv /upgrade/* /boot && update-grub")
 	g.Shutdown()
 
 	g = s.load(lab.Machine{UEFI: true}, "")
 	contains(t, g.Must("uname -r; cat /proc/cmdline; ls /sys/firmware"), "cloud", "from=grub", "efi")
-	t.Log(g.Must("cat /boot/grub/grub.cfg"))
 	g.Must("grub-set-default '1>2'")
 	g.Shutdown()
 
@@ -85,7 +85,7 @@ func TestFieldLoaderInURoot(t *testing.T) {
 
 	// With an argument it is a plain command, and without one it takes over from u-root's init.
 	for _, words := range []string{"uroot.uinitargs=--json", ""} {
-		g := l.Guest(lab.Machine{}, image, asHost+" "+words)
+		g := l.Guest(lab.Machine{Kexec: true}, image, asHost+" "+words)
 		contains(t, g.Must("cat /proc/cmdline /sys/firmware/ibft/target0/target-name"), "from=extlinux", rootName)
 		contains(t, g.Console(), "Welcome to u-root")
 		g.Kill()

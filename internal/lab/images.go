@@ -31,6 +31,7 @@ type Boot struct {
 // Boot starts the guest and returns without waiting for it.
 func (l *Lab) Boot(b Boot) *Guest {
 	l.t.Helper()
+	b.Kexec = b.Loader
 	return l.Guest(b.Machine, l.Image(b), b.Cmdline)
 }
 

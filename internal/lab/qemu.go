@@ -34,6 +34,9 @@ type Machine struct {
 	Reboot bool
 	// UEFI has OVMF start the kernel.
 	UEFI bool
+	// Kexec says that the guest will start another kernel. QEMU 7.2 keeps its translations of the
+	// first, and crawls once a stack lies on such a page, so it gets a cache that soon overflows.
+	Kexec bool
 	// Kernel is a vmlinuz to start in place of the lab's.
 	Kernel string
 	// QEMU has further arguments for QEMU. To hot-plug, add "-machine", "pc".
@@ -59,6 +62,9 @@ func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 		"-nodefaults", "-no-user-config", "-display", "none", "-m", fmt.Sprint(cmp.Or(m.MiB, 512)),
 		"-device", "virtio-rng-pci", "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
 	})...)
+	if i := slices.Index(cmd.Args, "tcg"); m.Kexec && i >= 0 {
+		cmd.Args[i] += ",tb-size=128"
+	}
 	if !m.Reboot {
 		cmd.Args = append(cmd.Args, "-no-reboot")
 	}

@@ -130,7 +130,7 @@ func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
 			return nil, stage.Final(stage.Network, stage.ExitNetwork, "%w", err)
 		}
 	}
-	wait := &leaseWait{set: n.uplinks, ears: map[string]*overhear.Ear{}}
+	wait := &leaseWait{set: n.uplinks, began: time.Now(), ears: map[string]*overhear.Ear{}}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go wait.listen(ctx)
@@ -143,7 +143,7 @@ func (n *Network) Up(ctx context.Context) ([]uplink.Uplink, error) {
 			}
 			return up, nil
 		}
-		n.cfg.Report.EnterFunc(stage.Network, func() []string { return wait.why().Lines("a lease: ") })
+		n.cfg.Report.EnterFunc(stage.Network, wait.reminder)
 		select {
 		case <-n.changed:
 		case <-ctx.Done():

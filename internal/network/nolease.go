@@ -23,7 +23,8 @@ const listenAfter = time.Second
 
 // leaseWait explains a wait for the first usable interface.
 type leaseWait struct {
-	set *uplink.Set
+	set   *uplink.Set
+	began time.Time
 
 	mu   sync.Mutex
 	ears map[string]*overhear.Ear
@@ -48,6 +49,15 @@ func (w *leaseWait) listen(ctx context.Context) {
 		}
 		w.mu.Unlock()
 	}
+}
+
+// reminder gives advice only once the wait is longer than a healthy link and server may need.
+func (w *leaseWait) reminder() []string {
+	lines := w.why().Lines("a lease: ")
+	if time.Since(w.began) < 5*time.Second {
+		return lines[:1]
+	}
+	return lines
 }
 
 // why names the obstacle of the card that has come furthest, and has the others as details.
