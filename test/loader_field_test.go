@@ -17,10 +17,12 @@ func (s *site) load(m lab.Machine, words string) *lab.Guest {
 	g := s.Boot(lab.Boot{Machine: m, Loader: true, Config: s.server.Must("cat", example+"loader.conf"), Cmdline: asHost + " " + words})
 	g.WaitConsole(lab.MultiUser)
 	contains(s.t, g.Must("uname -r; cat /sys/class/iscsi_session/*/username; grep ' / ' /proc/1/mounts; test ! -e /usr/sbin/iscsiboot"), "6.12.", "node1", "/dev/sd")
+	g.Must("systemctl start iscsid; until iscsiadm -m session -P 1 | grep -q 'Connection State: LOGGED IN'; do sleep 1; done; dd if=/dev/sda of=/dev/null count=1 iflag=direct")
 	return g
 }
 
 func (s *site) offer(d *lab.Debian) {
+	d.Add(lab.Contents{Copy: map[string]string{"/etc/systemd/system/iscsid.service.d/chap.conf": example + "iscsid-chap.conf"}})
 	s.serve(d.Disk(1024))
 	s.target.Configure("--mode", "logicalunit", "--op", "delete", "--tid", "1", "--lun", "2")
 	firstTargetCHAP(s.target, "node1", "placeholder12")
