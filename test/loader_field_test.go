@@ -43,8 +43,8 @@ func TestFieldLoaderAndKernelUpgrade(t *testing.T) {
 	g.Must("mv /upgrade/* /boot && update-grub")
 	g.Shutdown()
 
-	g = s.load(lab.Machine{UEFI: true}, "")
-	contains(t, g.Must("uname -r; cat /proc/cmdline; ls /sys/firmware"), "cloud", "from=grub", "efi")
+	g = s.load(lab.Machine{UEFI: true}, "ip=192.0.2.20:::255.255.255.0:::none")
+	contains(t, g.Must("uname -r; cat /proc/cmdline /sys/class/iscsi_host/*/ipaddress; ls /sys/firmware"), "cloud", "from=grub", "\n192.0.2.20\n", "efi")
 	g.Must("grub-set-default '1>2'")
 	g.Shutdown()
 
@@ -66,9 +66,16 @@ func TestFieldLoaderAndDracut(t *testing.T) {
 		printf 'linux /vmlinuz-%s\ninitrd /initrd.img-%s\noptions root=LABEL=root ` + debian13Words + `\n' $KERNEL $KERNEL >/boot/loader/entries/debian.conf`)
 	s.offer(d)
 
-	contains(t, s.load(lab.Machine{}, "").Console(), "SLP answer", "entry 0, debian:")
+	g := s.load(lab.Machine{}, "")
+	contains(t, g.Console(), "SLP answer", "entry 0, debian:")
+	g.Shutdown()
+
+	g = s.load(lab.Machine{}, "ip=192.0.2.20:::255.255.255.0:::none")
+	contains(t, g.Must("cat /sys/class/iscsi_host/*/ipaddress"), "192.0.2.20")
+	g.Shutdown()
+
 	s.server.Must("ip", "address", "add", "2001:db8::1/64", "dev", "eth0", "nodad")
-	g := s.load(lab.Machine{}, "ip=[2001:db8::20]:::64:::none netroot=iscsi:[2001:db8::1]::::"+rootName)
+	g = s.load(lab.Machine{}, "ip=[2001:db8::20]:::64:::none netroot=iscsi:[2001:db8::1]::::"+rootName)
 	contains(t, g.Must("cat /sys/class/iscsi_connection/*/address"), "2001:")
 }
 

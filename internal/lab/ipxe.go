@@ -27,6 +27,7 @@ func (l *Lab) BIOSWithIPXE() *Guest {
 	}
 	return l.Guest(Machine{
 		Model: "virtio-net-pci-non-transitional", // the PCI ID that the ROM is for
+		Kexec: true,                              // what it fetches may be the loader
 		start: []string{"-machine", "graphics=off"}, QEMU: []string{"-set", "device.nic0.romfile=" + ipxeROM},
 	}, "", "")
 }
@@ -66,6 +67,11 @@ func (h *Host) ServeIPXE(script string) (dir string) {
 	server := &http.Server{Handler: http.FileServer(http.Dir(dir)), ReadHeaderTimeout: time.Minute}
 	go server.Serve(listener) //nolint:errcheck // it ends with Close
 	h.t.Cleanup(func() { server.Close() })
-	h.Dnsmasq("dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe")
+	// Unless it hears from an IPv6 router, and that there is no proxy DHCP server, iPXE waits 18 s for them.
+	options := []string{"dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe", "dhcp-option=encap:175,176,1b"}
+	if addrs := h.NIC(0).Addrs; addrs[len(addrs)-1].Addr().Is6() {
+		options = append(options, "dhcp-range="+addrs[len(addrs)-1].Masked().Addr().String()+",ra-only")
+	}
+	h.Dnsmasq(options...)
 	return dir
 }

@@ -50,6 +50,9 @@ type Machine struct {
 func (l *Lab) Guest(m Machine, initramfs, cmdline string) *Guest {
 	l.t.Helper()
 	board := boardFor(l.t, m.Arch)
+	if m.UEFI {
+		board.kernel = DebianKernel(l.t).Vmlinuz // OVMF starts no ELF file
+	}
 	if m.start == nil {
 		m.start = []string{"-kernel", cmp.Or(m.Kernel, board.kernel), "-initrd", initramfs, "-append", strings.TrimSpace(KernelWords + board.words + " " + cmdline)}
 	}

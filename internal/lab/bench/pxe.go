@@ -33,14 +33,15 @@ func (b *bench) pxe() {
 	// Compressed as ours is.
 	packed := func(image func() string) func(*lab.Lab) string {
 		return func(l *lab.Lab) string {
-			return l.File("image.zst", l.Host("builder").Must("zstd", "-qc", "-10", image()))
+			plain := image() // first, since a host does not see later mounts
+			return l.File("image.zst", l.Host("builder").Must("zstd", "-qc", "-10", plain))
 		}
 	}
 	disk := sync.OnceValue(b.diskWithGRUB)
 	fromDisk := func(script func(*lab.Lab, *lab.Host)) func() func() *lab.Guest {
 		return func() func() *lab.Guest {
 			l := lab.New(b.t)
-			server := l.Host("server", "192.0.2.1")
+			server := l.Host("server", "192.0.2.1 2001:db8::1")
 			server.Tgt(lab.Target{Name: target, LUNs: lab.LUNs{1: disk()}})
 			script(l, server)
 			return l.BIOSWithIPXE

@@ -38,10 +38,17 @@ func (w *way) handOver(cmdline string) (h handOver, _ error) {
 	case ownTarget:
 	case noTable == "" || w.fromFirmware:
 		// The first word is dracut's, and the second is Debian's, for the target and the card.
-		if h.words = []string{"rd.iscsi.firmware=1", "iscsi_auto"}; w.composite && !ownNetwork {
+		h.words = []string{"rd.iscsi.firmware=1", "iscsi_auto"}
+		// Debian 13's dracut overlooks the table's card unless its awk is GNU's, and then tries
+		// DHCPv4. So other addresses go in words too, but no VLAN, whose words initramfs-tools lacks.
+		switch {
+		case ownNetwork:
+		case w.composite || w.Addr.Addr().Is6() && !w.fromFirmware:
 			h.words = append(h.words[:1], w.linkWords...)
-		} else if !ownNetwork {
+		case w.fromFirmware || w.DHCPServer.IsValid() || w.VLAN != 0:
 			h.words = append(h.words, "rd.iscsi.ibft=1")
+		default:
+			h.words = append(h.words, w.networkWords()...)
 		}
 	case !plainName.MatchString(string(w.Initiator) + string(w.Target) + w.Host):
 		return h, errors.New("no iBFT can be passed, for " + noTable + ", and the target's or initiator's name cannot stand on a command line")

@@ -14,7 +14,9 @@ func TestHandOver(t *testing.T) {
 	const (
 		byTable = "rd.iscsi.firmware=1 iscsi_auto"
 		byWords = "netroot=iscsi:192.0.2.1::3260::iqn.t rd.iscsi.initiator=iqn.i iscsi_initiator=iqn.i iscsi_target_name=iqn.t iscsi_target_ip=192.0.2.1 iscsi_target_port=3260"
+		static  = " BOOTIF=01-02-00-00-00-00-01 ip=192.0.2.20::192.0.2.254:255.255.255.0:::none"
 	)
+	leased := func(w *way) { w.DHCPServer = w.Router }
 	locked := func(w *way) { w.noTable = lockedDown }
 	for _, c := range []struct {
 		name, cmdline string
@@ -22,14 +24,17 @@ func TestHandOver(t *testing.T) {
 		table         bool
 		words         string
 	}{
-		{"plain", "ro", nil, true, byTable + " rd.iscsi.ibft=1"},
+		{"a lease", "ro", leased, true, byTable + " rd.iscsi.ibft=1"},
+		{"a static address", "ro", nil, true, byTable + static},
+		{"a VLAN", "ro", func(w *way) { w.VLAN, w.linkWords = 7, []string{"vlan=c.7:c"} }, true, byTable + " rd.iscsi.ibft=1"},
+		{"IPv6", "ro", func(w *way) { w.Addr, w.linkWords = netip.MustParsePrefix("2001:db8::20/64"), []string{"ip=c:dhcp6"} }, true, "rd.iscsi.firmware=1 ip=c:dhcp6"},
 		{"own network", "ip=dhcp", nil, true, byTable},
 		{"own target", "netroot=iscsi:192.0.2.9::::iqn.x", nil, true, ""},
 		{"own target, for Debian", "iscsi_target_name=iqn.x", nil, true, ""},
-		{"words for init", "-- netroot=dhcp", nil, true, byTable + " rd.iscsi.ibft=1"},
+		{"words for init", "-- netroot=dhcp", leased, true, byTable + " rd.iscsi.ibft=1"},
 		{"bond", "", func(w *way) { w.composite, w.linkWords = true, []string{"bond=b:c"} }, true, "rd.iscsi.firmware=1 bond=b:c"},
 		{"the firmware's target", "", func(w *way) { w.fromFirmware, w.noTable = true, "it has one" }, false, byTable + " rd.iscsi.ibft=1"},
-		{"lockdown", "", locked, false, byWords + " BOOTIF=01-02-00-00-00-00-01 ip=192.0.2.20::192.0.2.254:255.255.255.0:::none"},
+		{"lockdown", "", locked, false, byWords + static},
 		{"lockdown in the next kernel", "lockdown=integrity ip=dhcp", nil, false, byWords},
 	} {
 		w := exampleWay()
