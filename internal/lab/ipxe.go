@@ -70,7 +70,7 @@ func (h *Host) ServeIPXE(script string) (dir string) {
 	// Unless it hears from an IPv6 router, and that there is no proxy DHCP server, iPXE waits 18 s for them.
 	options := []string{"dhcp-boot=http://" + h.NIC(0).Addrs[0].Addr().String() + "/boot.ipxe", "dhcp-option=encap:175,176,1b"}
 	if addrs := h.NIC(0).Addrs; addrs[len(addrs)-1].Addr().Is6() {
-		options = append(options, "dhcp-range="+addrs[len(addrs)-1].Masked().Addr().String()+",ra-only")
+		options = append(append(options, h.dhcpRanges()...), "dhcp-range="+addrs[len(addrs)-1].Masked().Addr().String()+",ra-only")
 	}
 	h.Dnsmasq(options...)
 	return dir
