@@ -29,9 +29,8 @@ type bench struct {
 	// lab has dnsmasq with a root path, and tgt.
 	lab  *lab.Lab
 	root string
-	// times are from /init, of every contestant so far, and logs has the last kernel log of each.
+	// times are from /init, of every contestant so far.
 	times samples
-	logs  map[string]string
 }
 
 type contestant struct {
@@ -41,7 +40,7 @@ type contestant struct {
 }
 
 func newBench(t lab.T, rounds int, only string) *bench {
-	b := &bench{t: t, rounds: rounds, only: only, lab: lab.New(t), times: samples{}, logs: map[string]string{}}
+	b := &bench{t: t, rounds: rounds, only: only, lab: lab.New(t), times: samples{}}
 	b.root = b.lab.RootDisk(lab.Root{Label: "root", Contents: rootContents(t)})
 	b.serve(b.lab).Dnsmasq("dhcp-option=17," + rootPath)
 	return b
@@ -76,11 +75,10 @@ func (b *bench) race(contestants []contestant, measure func(name string, g *lab.
 		for _, name := range names {
 			g := boots[name]()
 			log := g.Must("dmesg | sed -n '/as init process/,$p'")
-			b.logs[name] = log
 			b.times.add(name, stamp(b.t, log, "root init starts")-stamp(b.t, log, "as init process"))
 			fmt.Fprintf(os.Stderr, "round %d: %s: %.3f s\n", round+1, name, b.times[name][round])
 			if b.only != "" {
-				fmt.Fprint(os.Stderr, log)
+				fmt.Fprint(os.Stderr, g.Console(), log)
 			}
 			if measure != nil {
 				measure(name, g, log)
@@ -102,4 +100,13 @@ func stamp(t lab.T, log, text string) float64 {
 	}
 	t.Fatalf("no line has %q in:\n%s", text, log)
 	return 0
+}
+
+// processor returns the seconds since the kernel started that it spent in programs, in the kernel and idle.
+func processor(t lab.T, log string) (user, system, idle float64) {
+	_, rest, _ := strings.Cut(log, "hundredths: ")
+	if _, err := fmt.Sscan(rest, &user, &system, &idle); err != nil {
+		t.Fatalf("%v in:\n%s", err, log)
+	}
+	return user / 100, system / 100, idle / 100
 }

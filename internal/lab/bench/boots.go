@@ -2,8 +2,6 @@ package main
 
 import (
 	"cmp"
-	"fmt"
-	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/ibft/ibfttest"
 	"github.com/iscsiboot/iscsiboot/internal/lab"
@@ -79,12 +77,9 @@ func (b *bench) images() {
 			stages.add(mark[0], ended-began)
 			began, rows = ended, append(rows, mark[0])
 		}
-		var user float64
-		if _, rest, _ := strings.Cut(log, "hundredths: "); rest != "" {
-			_, _ = fmt.Sscan(rest, &user) // the script wrote a number
-		}
+		user, _, _ := processor(b.t, log)
 		rows = append(rows, "Of all that, outside the kernel")
-		stages.add(rows[len(rows)-1], user/100)
+		stages.add(rows[len(rows)-1], user)
 	})
 	goals := []goal{{oursDefault, ours, 1.05}}
 	for _, over := range []goal{{theirs: busybox, atMost: 0.5}, {theirs: floor, atMost: 1.1}} {

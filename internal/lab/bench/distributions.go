@@ -23,6 +23,7 @@ const (
 func (b *bench) distributions() {
 	dracut := sync.OnceValue(func() string { return b.dracutImage("iscsiboot") })
 	debian := sync.OnceValue(func() string { return b.debianImage(true) })
+	used, rows := samples{}, []string{}
 	names := b.race([]contestant{
 		{dracutOurs, func() func() *lab.Guest { return b.booter(lab.Machine{}, dracut(), dracutWords) }},
 		{dracutLocal, func() func() *lab.Guest { return b.booter(b.localDisk(), dracut(), "root=/dev/sda rd.skipfsck") }},
@@ -32,8 +33,18 @@ func (b *bench) distributions() {
 		{debianOurs, func() func() *lab.Guest { return b.booter(lab.Machine{}, debian(), debianWords) }},
 		{debianLocal, func() func() *lab.Guest { return b.booter(b.localDisk(), debian(), "root=/dev/sda") }},
 		{debianStock, func() func() *lab.Guest { return b.booter(lab.Machine{}, b.debianImage(false), debianWords) }},
-	}, nil)
+	}, func(name string, _ *lab.Guest, log string) {
+		user, system, idle := processor(b.t, log)
+		for i, what := range []string{"programs", "kernel", "idle"} {
+			row := name + ": " + what
+			if used[row] == nil {
+				rows = append(rows, row)
+			}
+			used.add(row, []float64{user, system, idle}[i])
+		}
+	})
 	report(fromInitUnit, b.times, names, goal{dracutOurs, dracutLocal, 1.2}, goal{debianOurs, debianLocal, 1.2})
+	report("Seconds of the processor since the kernel started", used, rows)
 }
 
 const (

@@ -17,6 +17,7 @@ const (
 	pxeSanboot = "PXE: sanboot and GRUB, then the disk's kernel"
 
 	loaderWork = "iscsiboot-loader, from /init to the jump"
+	inKexec    = "Of that, in kexec_file_load"
 	allowance  = "The stand-alone boot, and reading the two files"
 )
 
@@ -55,7 +56,7 @@ func (b *bench) pxe() {
 		{pxeDracut, fetching(packed(b.stockDracutImage), commonWords+" ip=eth0:dhcp "+dracutWords)},
 		{pxeLoader, fromDisk(func(l *lab.Lab, server *lab.Host) {
 			// Only the console outlasts the jump, and only the kernel's own lines there have its clock.
-			server.ServeKernel("", l.Image(lab.Boot{Loader: true}), words+" loglevel=7")
+			server.ServeKernel("", l.Image(lab.Boot{Loader: true}), words+" loglevel=8 iscsiboot.verbose")
 		})},
 		{pxeSanboot, fromDisk(func(_ *lab.Lab, server *lab.Host) {
 			server.ServeIPXE("#!ipxe\nset initiator-iqn " + initiator + "\nsanboot " + rootPath + "\n")
@@ -71,6 +72,7 @@ func (b *bench) pxe() {
 		total.add(name, ticks/megahertz/1e6-stamp(b.t, now, "since power-on")+stamp(b.t, log, "root init starts"))
 		if name == pxeLoader {
 			loader.add(loaderWork, stamp(b.t, g.Console(), "Starting new kernel")-stamp(b.t, g.Console(), "as init process"))
+			loader.add(inKexec, stamp(b.t, g.Console(), "loader: entry 0")-stamp(b.t, g.Console(), "loader: the command line is"))
 			read := g.Must("echo reading >/dev/kmsg; cat /boot/vmlinuz /boot/initrd.img >/dev/null; echo done >/dev/kmsg; dmesg | tail -2")
 			if alone := b.times[pxeOurs]; alone != nil {
 				loader.add(allowance, alone[len(alone)-1]+stamp(b.t, read, "done")-stamp(b.t, read, "reading"))
@@ -78,7 +80,7 @@ func (b *bench) pxe() {
 		}
 	})
 	report("Seconds from power-on to the root's init", total, names)
-	report("Seconds in the loader", loader, []string{loaderWork, allowance}, goal{loaderWork, allowance, 1})
+	report("Seconds in the loader", loader, []string{loaderWork, inKexec, allowance}, goal{loaderWork, allowance, 1})
 }
 
 // diskWithGRUB has a kernel and a stand-alone image, which goes by the iBFT that it is left.
