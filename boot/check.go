@@ -7,6 +7,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session"
+	"github.com/iscsiboot/iscsiboot/internal/system/hostonly"
 	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
@@ -58,7 +59,9 @@ type Unit struct {
 // the report is returned with it.
 func Check(ctx context.Context, cfg Config) (*Report, error) {
 	from := cfg.sources()
-	from.Foresee = cfg.Cmdline == nil && !cfg.Initramfs
+	if from.Foresee = cfg.Cmdline == nil && !cfg.Initramfs; from.Foresee {
+		from.HostOnly = hostonly.Foresee(from)
+	}
 	r, ctx, err := startFrom(ctx, cfg, from)
 	if err != nil {
 		return nil, public(err)

@@ -39,6 +39,21 @@ func TestCheckForeseesTheRoot(t *testing.T) {
 	}
 }
 
+func TestCheckWhereOnlyTheImageNamesTheTarget(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	server := l.Host("server", "192.0.2.1")
+	server.Dnsmasq()
+	root := l.RootDisk(lab.Root{MiB: 64, Contents: lab.Contents{Copy: map[string]string{"/sbin/iscsiboot": lab.Binary(t, "iscsiboot")}}})
+	firstTargetCHAP(server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: root}}), "node1", "placeholder12")
+	g := l.Boot(lab.Boot{Config: asHost + " netroot=" + rootPath + " rd.iscsi.username=node1 rd.iscsi.password=placeholder12"})
+	g.WaitRoot()
+
+	contains(t, g.Must("/sbin/iscsiboot check"), hostName, "authentication: CHAP", "root: found: LUN 1")
+	// What is named takes nothing from the session, least of all its secret.
+	contains(t, g.Must("/sbin/iscsiboot check --root-path "+rootPath+" 2>&1; echo exit $?"), "exit 6")
+}
+
 func TestCheckWithOpenISCSIsConfiguration(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)

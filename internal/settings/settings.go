@@ -57,6 +57,8 @@ type Sources struct {
 	Tree string
 	// Foresee also reads what this host would build into its next image.
 	Foresee bool
+	// HostOnly are words that the next image would have in HostOnlyFile.
+	HostOnly []string
 }
 
 // Settings is all that the administrator has said.

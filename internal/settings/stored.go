@@ -35,6 +35,9 @@ func (s *Settings) applyStored(from Sources, cmdline, flags []word) error {
 	}
 	s.applyDaemonFile(from.Tree + DaemonFile)
 	hostOnly, hostOnlyErr := readFile("", from.Tree+HostOnlyFile)
+	for _, text := range from.HostOnly {
+		hostOnly = append(hostOnly, newWord(text, "the root's session"))
+	}
 	debian, debianErr := s.debianWords(from)
 	if debianErr != nil && slices.ContainsFunc(stronger, word.namesTarget) {
 		s.Warnings, debianErr = append(s.Warnings, debianErr.Error()+"; the file is ignored, since the command line names the target"), nil
