@@ -2,7 +2,6 @@ package test
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -76,31 +75,31 @@ func TestLoaderHandsOverByIBFT(t *testing.T) {
 	equalText(t, server.Must("md5sum", disk), before)
 }
 
-// No file names the kernels, of which the newer has been tampered with. The journal needs replaying.
+// No file names the kernel, and the journal needs replaying.
 func TestLoaderUnderLockdown(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)
 	server := l.Host("server", "192.0.2.1")
 	dir := kernelFiles(t, l, server)
-	kernel, err := os.ReadFile(dir + "/vmlinuz-1")
-	if err != nil {
-		t.Fatal(err)
-	}
-	kernel[len(kernel)/2]++
 	disk := l.RootDisk(lab.Root{UUID: bootUUID, MiB: 96, Contents: lab.Contents{Copy: map[string]string{
-		"/boot/vmlinuz-6.9": dir + "/vmlinuz-1", "/boot/initrd.img-6.9": dir + "/initrd.img-1",
-		"/boot/vmlinuz-6.10": l.File("tampered", string(kernel)), "/boot/initrd.img-6.10": dir + "/initrd.img-1"}}})
+		"/boot/vmlinuz-6.9": dir + "/vmlinuz-1", "/boot/initrd.img-6.9": dir + "/initrd.img-1"}}})
 	server.Must("debugfs", "-w", "-R", "feature needs_recovery", disk)
 	before := server.Must("md5sum", disk)
 	firstTargetCHAP(server.Tgt(lab.Target{Name: rootName, LUNs: lab.LUNs{1: disk}}), "node1", "placeholder12")
 	server.Dnsmasq(option17(rootPath))
 
-	g := l.Boot(lab.Boot{Loader: true, Config: `iscsiboot.lock iscsiboot.append="` + lab.KernelWords + `"` + loaderCHAP,
-		Cmdline: asHost + ` lockdown=integrity iscsiboot.append=init=/bin/sh iscsiboot.entry=7 rootflags="noatime init=/bin/sh"`})
+	// Debian's kernel has the key to its own signature only from Secure Boot.
+	g := l.Boot(lab.Boot{Loader: true, Config: loaderCHAP, Cmdline: asHost + " lockdown=integrity iscsiboot.verbose"})
+	g.WaitConsole("code: no-entry-loads")
+	contains(t, g.Console(), "/dev/sda:/boot/vmlinuz-6.9: ", "demand a signature", "iscsi_target_name="+rootName)
+	g.Kill()
+
+	g = l.Boot(lab.Boot{Loader: true, Config: `iscsiboot.lock iscsiboot.append="` + lab.KernelWords + ` lockdown=integrity"` + loaderCHAP,
+		Cmdline: asHost + ` iscsiboot.append=init=/bin/sh iscsiboot.entry=7 rootflags="noatime init=/bin/sh"`})
 
 	cmdline := g.Must("cat /proc/cmdline; test ! -e /sys/firmware/ibft")
 	contains(t, cmdline, "BOOT_IMAGE=/boot/vmlinuz-6.9 root=UUID="+bootUUID+" ro console=ttyS0", "iscsi_target_name="+rootName, "ip=dhcp")
-	contains(t, g.Console(), "/dev/sda:/boot/vmlinuz-6.10: ", "demand a signature", "lockdown forbids it", "without its CHAP secrets")
+	contains(t, g.Console(), "lockdown forbids it", "without its CHAP secrets")
 	expectAbsent(t, cmdline, "placeholder")
 	expectAbsent(t, cmdline, "init=")
 	contains(t, g.Must(`iscsiboot check --cmdline "$(cat /proc/cmdline)`+loaderCHAP+`"`), "root: found: LUN 1")
