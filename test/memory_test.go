@@ -51,6 +51,7 @@ func TestRecoveryWithSwapOnTheDisk(t *testing.T) {
 	// Running the hog once brings it into memory, from where it can start without the disk.
 	g.Must("d=/dev/$(ls /sys/bus/scsi/devices/*:2/block); mkswap $d && swapon $d && hog 1")
 	awaitStandby(g) // which follows the hardening
+	equalText(t, g.Must("cat /proc/sys/vm/min_free_kbytes"), "8192\n")
 	threads, memory, before := supervisorFigure(t, g, "Threads"), supervisorFigure(t, g, "Anonymous"), g.Must(hostSettings)
 
 	swapsOverAnOutage(t, g, target, 260)

@@ -24,7 +24,7 @@ const (
 	// reserve is the free heap that is made resident beforehand. Garbage gets
 	// gcPercent of the ballast, and the rest allows for gaps.
 	reserve               = 7 << 20
-	ballastMiB, gcPercent = 96, 4
+	ballastMiB, gcPercent = 96, 3
 	// spareThreads allows for all that may wait in the kernel at once: the log,
 	// the leases' files, and for each path its record and its disks.
 	spareThreads = 16
@@ -48,6 +48,7 @@ func Harden() error {
 	// Huge pages would multiply what is locked.
 	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0)
 	errs := []error{os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0), becomeFlusher()}
+	deepenReserves()
 	startThreads()
 	return errors.Join(append(errs, lockMemory())...)
 }

@@ -1,10 +1,12 @@
 package resident
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -34,6 +36,22 @@ type Reserves struct {
 	threads             []int
 	created             int
 	boost, scale, lists sysctl
+}
+
+// leastReserveKiB is a floor for vm.min_free_kbytes. Swap's own bookkeeping (add_to_swap) and the processors'
+// lists draw on the same half as [Reserves], and can use up the megabyte that this is on a small host.
+// One with transparent huge pages has far more (set_recommended_min_free_kbytes).
+const leastReserveKiB = 8 << 10
+
+// deepenReserves must come before an outage: a limit above what can be freed would shut everyone out.
+func deepenReserves() {
+	limit := openSysctl("min_free_kbytes")
+	defer limit.file.Close()
+	var now, available int
+	_, rest, _ := strings.Cut(sysfs.Read("/proc/meminfo"), "MemAvailable:")
+	if _, err := fmt.Sscan(string(limit.read())+" "+rest, &now, &available); err == nil && now < leastReserveKiB && available > 4*leastReserveKiB {
+		limit.write([]byte(strconv.Itoa(leastReserveKiB)))
+	}
 }
 
 // sysctl is a setting of the kernel's memory, which may be changed for a while.
