@@ -24,7 +24,7 @@ func measureLUNs(t lab.T, rounds int) {
 		g := l.Shell(lab.Shell{})
 		for range rounds {
 			seconds.add(name("attach", count), timed(g, ourAttach+" --timeout 0"))
-			g.Must("until grep -q 'VmLck:.*[1-9]' /proc/$(pidof iscsiboot)/status; do sleep 0.1; done; dmesg -c >/dev/null")
+			g.Must(untilSettled + "; dmesg -c >/dev/null")
 			tgt.DropConnection()
 			log := g.Must("until dmesg | grep -q 'is up at'; do sleep 1; done; dmesg | grep iscsiboot:")
 			seconds.add(name("a reconnect", count), stamp(t, log, "is up at")-stamp(t, log, "is down"))

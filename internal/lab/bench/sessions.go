@@ -11,6 +11,9 @@ const (
 	untilDisk  = "until [ -b /dev/sda ]; do usleep 5000; done"
 	peerAttach = "udhcpc -q && " + peerLogin
 	peerLogin  = "iscsistart -i " + initiator + " -t " + target + " -g 1 -a 192.0.2.1 && " + untilDisk
+	// A new supervisor locks its memory and reads each disk twice, and it pauses
+	// before it replaces a connection that is not five seconds old.
+	untilSettled = "until grep -q 'VmLck:.*[1-9]' /proc/$(pidof iscsiboot)/status; do sleep 0.1; done; sleep 8"
 
 	mebibytes = 128
 )
@@ -32,6 +35,7 @@ func measureSessions(t lab.T, rounds int) {
 	}
 	for range rounds {
 		seconds.add("iscsiboot attach", timed(g, ourAttach))
+		g.Must(untilSettled)
 		stream("iscsiboot")
 		g.Must("iscsiboot detach; " + powerOn)
 
