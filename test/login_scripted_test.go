@@ -99,6 +99,8 @@ func TestBrokenTargets(t *testing.T) {
 			p.WaitLog(message)
 			if r := p.Stop(); r.Code == 0 || strings.Contains(r.Stderr, "\x1b") || strings.Contains(r.Stderr, "panic") {
 				t.Errorf("want a failure in plain text, got %q", r)
+			} else if strings.Contains(r.Stderr, "iscsiboot: login: "+rootName) {
+				t.Errorf("the names come before the cause: %v", r)
 			}
 		})
 	}

@@ -97,7 +97,7 @@ func Connect[T Transport](ctx context.Context, portal rootpath.Portal, cfg Confi
 			}
 			_ = transport.Close() // the login's error is the one to report
 			if ctx.Err() == nil {
-				err = c.adapt(&l, err)
+				err = withCause(c.adapt(&l, err))
 			}
 		}
 		if err != nil {

@@ -101,6 +101,18 @@ func (e *statusError) Is(target error) bool {
 	return target == ErrAuth && (e.Status == statusAuthFailure || e.Status == statusForbidden)
 }
 
+// withCause marks a failed login that has no cause of its own, so that a message
+// starts with what went wrong, and not with the names that are wrapped round it.
+func withCause(err error) error {
+	switch {
+	case err == nil || cause.Of(err) != "":
+		return err
+	case errors.Is(err, ErrAuth):
+		return cause.Errorf(cause.CHAPRefused, "%w", err)
+	}
+	return cause.Errorf(cause.LoginRefused, "%w", err)
+}
+
 // Final reports whether the same login would fail the same way again, so that
 // only a change of settings, here or on the target, can help.
 func Final(err error) bool {
