@@ -7,7 +7,7 @@ import (
 	"github.com/iscsiboot/iscsiboot/internal/iscsi/scsi"
 	"github.com/iscsiboot/iscsiboot/internal/progress"
 	"github.com/iscsiboot/iscsiboot/internal/session"
-	"github.com/iscsiboot/iscsiboot/internal/system/hostonly"
+	"github.com/iscsiboot/iscsiboot/internal/session/hostonly"
 	"github.com/iscsiboot/iscsiboot/internal/system/rootfs"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )

@@ -8,9 +8,10 @@ import (
 	"strings"
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/resident"
+	"github.com/iscsiboot/iscsiboot/internal/network"
+	"github.com/iscsiboot/iscsiboot/internal/session/hostonly"
 	"github.com/iscsiboot/iscsiboot/internal/system/daemon"
 	"github.com/iscsiboot/iscsiboot/internal/system/hook"
-	"github.com/iscsiboot/iscsiboot/internal/system/hostonly"
 )
 
 // hookResult is a word for the calling script, or empty.
@@ -20,7 +21,7 @@ func (r hookResult) text(w io.Writer) { fmt.Fprint(w, r) }
 
 func runHook(ctx context.Context, in *invocation) (result, error) {
 	if step := in.operands; step[0] == "store" && len(step) >= 3 {
-		return hookResult(""), hostonly.Store(ctx, step[1], step[2], step[3:])
+		return hookResult(""), hostonly.Store(ctx, step[1], step[2], step[3:], network.WordsFor)
 	} else if !resident.InMemory("/") {
 		return nil, errors.New("hook is for the scripts of an initramfs; on a running system, use iscsiboot attach")
 	}

@@ -9,16 +9,18 @@ import (
 
 	"github.com/iscsiboot/iscsiboot/internal/linux/iscsitcp"
 	"github.com/iscsiboot/iscsiboot/internal/linux/sysfs"
-	"github.com/iscsiboot/iscsiboot/internal/network"
 	"github.com/iscsiboot/iscsiboot/internal/session/records"
 	"github.com/iscsiboot/iscsiboot/internal/settings"
 	"github.com/iscsiboot/iscsiboot/rootpath"
 )
 
+// NetworkWords returns the settings by which this host reaches a portal.
+type NetworkWords func(context.Context, rootpath.Portal) []string
+
 // missing returns the settings that the next boot needs to find this host's disks
 // again, and has from nowhere else. builder is dracut or initramfs-tools, and
 // devices are MAJOR:MINOR of those that it wants beside the root.
-func missing(ctx context.Context, builder string, devices []string) (words []string) {
+func missing(ctx context.Context, builder string, devices []string, reach NetworkWords) (words []string) {
 	sessions := needed(devices)
 	s, _ := settings.Load(settings.Sources{Foresee: true}) // the boot reports its faults
 	if len(sessions) == 0 || s.Off || s.FirmwareHasTarget() {
@@ -31,7 +33,7 @@ func missing(ctx context.Context, builder string, devices []string) (words []str
 	words = sessionWords(s, sessions, builder)
 	if len(s.Network.Interfaces) == 0 {
 		for _, session := range sessions {
-			words = appendNew(words, network.WordsFor(ctx, session.Portal))
+			words = appendNew(words, reach(ctx, session.Portal))
 		}
 	}
 	return words
@@ -122,8 +124,8 @@ func pathWords(s records.Session) []string {
 }
 
 // Store writes those settings into the tree of an image, if there are any.
-func Store(ctx context.Context, builder, tree string, devices []string) error {
-	words := missing(ctx, builder, devices)
+func Store(ctx context.Context, builder, tree string, devices []string, reach NetworkWords) error {
+	words := missing(ctx, builder, devices, reach)
 	if words == nil {
 		return nil
 	}
