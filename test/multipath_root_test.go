@@ -20,12 +20,12 @@ func TestMultipathRoot(t *testing.T) {
 			l := lab.New(t)
 			d := l.Debian("initramfs-tools", "multipath-tools", "multipath-tools-boot")
 			d.Add(lab.Contents{Files: map[string]string{
-				"/etc/initramfs-tools/conf.d/lab": "MODULES=list\nCOMPRESS=gzip\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\n",
+				"/etc/initramfs-tools/conf.d/lab": "MODULES=list\nCOMPRESS=gzip\nCOMPRESSLEVEL=1\nRESUME=none\nFSTYPE=ext4\nUMASK=0077\n",
 				"/etc/initramfs-tools/modules":    "virtio_pci\nvirtio_net\next4\n",
 				"/etc/multipath.conf":             "defaults {\n" + defaults + "\n}\n",
 			}})
 			d.Install(buildDeb(t, "022"))
-			d.Must("umask 077; mkinitramfs -o /initrd $KERNEL")
+			d.Must("mkinitramfs -o /initrd $KERNEL")
 			server, target := l.Host("server", "192.0.2.1"), lab.Target{Name: rootName, LUNs: lab.LUNs{1: d.Disk(0)}}
 			server.Dnsmasq()
 			heads := []*lab.Tgt{server.Tgt(target), l.Host("second", "192.0.2.2").Tgt(target)}
@@ -46,7 +46,8 @@ func TestMultipathRoot(t *testing.T) {
 				contains(t, g.Must("iscsiboot status"), warning)
 				return
 			}
-			expectAbsent(t, g.Must("iscsiboot status"), warning)
+			// The map queues once multipathd has taken it over.
+			g.Must("while iscsiboot status | grep -q '" + warning + "'; do sleep 1; done")
 			g.Must("echo >/file; sync")
 			for _, head := range heads {
 				head.Freeze()

@@ -34,7 +34,7 @@ func (m Map) Warning() string {
 	if m.Queues {
 		return ""
 	}
-	return fmt.Sprintf("the multipath map %s fails I/O once no path is left, which aborts a file system; set no_path_retry queue in multipath.conf, and rebuild the initramfs", m.Name)
+	return fmt.Sprintf("the multipath map %s fails I/O once no path is left, which aborts a file system; set no_path_retry queue in multipath.conf, and rebuild the initramfs; it holds only while multipathd runs", m.Name)
 }
 
 // HasPathBeside reports whether the map has a working path other than u.
