@@ -47,7 +47,8 @@ func TestMultipathRoot(t *testing.T) {
 				return
 			}
 			// The map queues once multipathd has taken it over.
-			g.Must("while iscsiboot status | grep -q '" + warning + "'; do sleep 1; done")
+			awaitInGuest(g, "! iscsiboot status | grep -q '"+warning+"'")
+			expectAbsent(t, g.Must("iscsiboot status"), warning)
 			g.Must("echo >/file; sync")
 			for _, head := range heads {
 				head.Freeze()
